@@ -1,0 +1,1 @@
+"""Empirical Hamiltonian Monte Carlo for Stan models."""

@@ -1,0 +1,1 @@
+"""Spreading the work of a stage over threads or workers."""

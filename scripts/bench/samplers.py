@@ -1,0 +1,108 @@
+"""Every sampler behind one call: program and data in, draws and cost out.
+
+All of them run 4 chains of 1,000 draws on the embedded runtime, with their own defaults, and all
+load the model inside the call.
+"""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+import stanli
+
+from bench.problem import Problem
+
+CHAINS = 4
+DRAWS = 1000
+
+
+@dataclass(frozen=True)
+class Run:
+    """Draws by variable, shaped (chain, draw, ...), and all the evaluations that they cost."""
+
+    draws: Callable[[str], np.ndarray]
+    evaluations: int
+    divergences: int
+    warnings: list[str] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+def run_ehmc(problem: Problem, seed: int, **settings: Any) -> Run:
+    """Run the whole `sample` call, diagnostics and the ArviZ result included."""
+    import ehmc_stan
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = ehmc_stan.sample(
+            problem.program,
+            problem.data,
+            seed=seed,
+            backend="embedded",
+            show_progress=False,
+            settings=ehmc_stan.Settings(**settings),
+        )
+    stats = result["sample_stats"]
+    calibration = int(stats.attrs["calibration_evaluations"])
+    return Run(
+        draws=lambda name: result["posterior"][name].values,
+        evaluations=calibration + int(stats["n_steps"].values.sum()),
+        divergences=int(stats["diverging"].values.sum()),
+        warnings=[str(w.message) for w in caught if issubclass(w.category, ehmc_stan.EhmcWarning)],
+        details={"calibration_evaluations": calibration},
+    )
+
+
+def run_stan(problem: Problem, seed: int, draws: int = DRAWS, **options: Any) -> Run:
+    """Run Stan's own NUTS. Its cost is its leapfrog steps, those of warm-up included."""
+    model = stanli.Model(stan_file=problem.program, data=problem.data, seed=seed)
+    fit = model.sample(
+        chains=CHAINS, samples=draws, seed=seed, save_warmup=True, refresh=0, **options
+    )
+    steps = fit.sampler_stats[:, :, stanli.SAMPLER_COLUMNS.index("n_leapfrog__")]
+    return Run(
+        draws=lambda name: fit.draws(name)[:, -draws:],
+        evaluations=int(steps.sum()),
+        divergences=int(fit.divergences.sum()),
+    )
+
+
+def run_nutpie(problem: Problem, seed: int, low_rank: bool) -> Run:
+    """Run nutpie on the embedded runtime's BridgeStan interface."""
+    import nutpie
+    from nutpie.compile_stan import CompiledStanModel
+
+    embedded = stanli.bridgestan_model(stan_file=problem.program, data=problem.data, seed=seed)
+    library = nutpie._lib.StanLibrary(embedded.lib_path)
+    model = nutpie._lib.StanModel(library, {}, {}, {}, seed, embedded.data, None)
+    compiled = CompiledStanModel(
+        dims={}, _coords={}, code="", data=None, library=library, model=model
+    )
+    trace = nutpie.sample(
+        compiled,
+        chains=CHAINS,
+        draws=DRAWS,
+        seed=seed,
+        progress_bar=False,
+        low_rank_modified_mass_matrix=low_rank,
+    )
+    steps = trace.sample_stats["n_steps"].sum() + trace.warmup_sample_stats["n_steps"].sum()
+    return Run(
+        draws=lambda name: trace.posterior[name].values,
+        evaluations=int(steps),
+        divergences=int(trace.sample_stats["diverging"].sum()),
+    )
+
+
+SAMPLERS: dict[str, Callable[[Problem, int], Run]] = {
+    "ehmc": run_ehmc,
+    "ehmc_linear": partial(run_ehmc, nonlinear=False),
+    "stan": run_stan,
+    "stan_dense": partial(run_stan, metric="dense_e"),
+    "nutpie": partial(run_nutpie, low_rank=False),
+    "nutpie_low_rank": partial(run_nutpie, low_rank=True),
+    # Stands in for posteriordb's reference draws where it has none.
+    "reference": partial(run_stan, draws=4 * DRAWS, delta=0.95),
+}

@@ -1,0 +1,50 @@
+"""Diagnostics and moments of a run, by Stan's estimators, so that no sampler grades itself."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import stanli
+
+
+def flatten(draws: Callable[[str], np.ndarray], variables: Iterable[str]) -> dict[str, np.ndarray]:
+    """Split variables into scalar columns under Stan's names, such as `a[2,1]`."""
+    columns = {}
+    for variable in variables:
+        values = draws(variable)
+        for index in np.ndindex(values.shape[2:]):
+            suffix = f"[{','.join(str(i + 1) for i in index)}]" if index else ""
+            columns[variable + suffix] = values[(..., *index)]
+    return columns
+
+
+def _summary(values: np.ndarray) -> Any:
+    names = [f"c{i}" for i in range(values.shape[2])]
+    return stanli.Fit(names, values, None, 0, 0).summary()
+
+
+def _stack(columns: dict[str, np.ndarray]) -> np.ndarray:
+    return np.stack(list(columns.values()), axis=-1).astype(float)
+
+
+def means(columns: dict[str, np.ndarray]) -> dict[str, list[float]]:
+    """Give each column's mean with its Monte Carlo standard error."""
+    summary = _summary(_stack(columns))
+    return {n: [m, e] for n, m, e in zip(columns, summary.mean, summary.mcse_mean, strict=True)}
+
+
+def moments(columns: dict[str, np.ndarray]) -> dict[str, list[float]]:
+    """Give the mean and the second moment of each column, with their standard errors."""
+    return means(columns) | means({f"{name}^2": values**2 for name, values in columns.items()})
+
+
+def convergence(columns: dict[str, np.ndarray]) -> dict[str, float]:
+    """Give the worst bulk ESS, tail ESS and R-hat over the columns that are not constants."""
+    values = _stack(columns)
+    varying = np.ptp(values, axis=(0, 1)) > 0
+    summary = _summary(values[:, :, varying] if varying.any() else values)
+    return {
+        "ess_bulk": float(np.nan_to_num(summary.ess_bulk, nan=1.0).min()),
+        "ess_tail": float(np.nan_to_num(summary.ess_tail, nan=1.0).min()),
+        "rhat": float(np.nan_to_num(summary.r_hat, nan=np.inf).max()),
+    }
