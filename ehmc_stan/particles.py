@@ -1,7 +1,7 @@
 """Weighted particles, and the proposals that they are drawn from."""
 
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -48,3 +48,13 @@ class Particles:
 
     def __len__(self) -> int:
         return len(self.weights)
+
+
+class Round(NamedTuple):
+    """One round on the way to the particles."""
+
+    kind: str  # "importance" or "move"
+    beta: float  # the tempering that the next proposal was fitted at; 1 for moves
+    ess: float  # of the untempered weights, or of the moved particles' slowest coordinate
+    size: int  # the points of this round
+    evaluations: int  # all that were made up to the end of this round

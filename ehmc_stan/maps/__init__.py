@@ -1,0 +1,1 @@
+"""Maps from a standard space to the model's, and how they are fitted."""

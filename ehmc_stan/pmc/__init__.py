@@ -1,0 +1,1 @@
+"""From a model to weighted particles: the search, Population Monte Carlo and moves."""

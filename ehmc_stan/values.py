@@ -1,0 +1,70 @@
+"""The two values that fix a sampler: a map to the model's space, and a kernel in front of it.
+
+Compiled code takes both as they are, so every field has one dtype and is C-contiguous and writable.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ehmc_stan.arrays import Floats, Integers, Records
+
+# One coordinate's change of shape: location + scale·S(y), where S grows as |y|^left and y^right.
+SHAPE = np.dtype(
+    [("index", "i8"), ("location", "f8"), ("scale", "f8"), ("left", "f8"), ("right", "f8")]
+)
+# One coordinate given its parents: u = mean + exp(log_scale)·y / √(floor + t²). Its terms
+# [first, middle) sum to log t, and its terms [middle, last) to the mean.
+NODE = np.dtype(
+    [
+        ("index", "i8"),
+        ("first", "i8"),
+        ("middle", "i8"),
+        ("last", "i8"),
+        ("log_scale", "f8"),
+        ("floor", "f8"),
+    ]
+)
+# weight·gate·u[parent]·u[other]. The index d, one past the last coordinate, stands for the
+# constant 1. Gates 0, 1 and 2 are 1, t / (floor + t²) and 1 / (floor + t²).
+TERM = np.dtype([("parent", "i8"), ("other", "i8"), ("gate", "i8"), ("weight", "f8")])
+
+
+class Transport(NamedTuple):
+    """A map from the standard space z to the unconstrained parameters θ.
+
+    It begins with y = shift + scale·(z + Uᵀ(stretch − 1)·Uz), where U is `directions`. Without
+    shapes and nodes θ = y, and HMC in z is HMC in θ with the covariance of y as M⁻¹. With them,
+    the shapes and then the nodes, in order, turn y into u, and θ = center + spread·u.
+    """
+
+    shift: Floats  # (d,)
+    scale: Floats  # (d,)
+    directions: Floats  # (rank, d), orthonormal rows
+    stretch: Floats  # (rank,)
+    shapes: Records  # of SHAPE
+    nodes: Records  # of NODE
+    terms: Records  # of TERM
+    center: Floats  # (d,)
+    spread: Floats  # (d,)
+
+
+# How a row of the table moves. ROTATION is the split integrator without its kicks.
+LEAPFROG, SPLIT, ROTATION = range(3)
+INTEGRATOR_NAMES = ("leapfrog", "split", "rotation")
+
+
+class Kernel(NamedTuple):
+    """A fixed mixture of HMC transitions in the standard space (the paper's μ̂_T)."""
+
+    step_sizes: Floats  # (rows,) ε
+    lengths: Integers  # (rows,) L
+    integrators: Integers  # (rows,)
+    weights: Floats  # (rows,), summing to 1
+    # Separate modes in the standard space, which each transition tries to jump between.
+    mode_centers: Floats  # (modes, d), with no rows where there is one mode
+    mode_scales: Floats  # (modes, d)
+    retries: int
+    transitions_per_draw: int
+    refresh_probability: float  # η
+    prhmc_variant: int
