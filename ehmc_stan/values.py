@@ -13,7 +13,7 @@ from ehmc_stan.arrays import Floats, Integers, Records
 SHAPE = np.dtype(
     [("index", "i8"), ("location", "f8"), ("scale", "f8"), ("left", "f8"), ("right", "f8")]
 )
-# One coordinate given its parents: u = mean + exp(log_scale)·y / √(floor + t²). Its terms
+# One coordinate given its parents: u = mean + scale·y / √(floor + t²). Its terms
 # [first, middle) sum to log t, and its terms [middle, last) to the mean.
 NODE = np.dtype(
     [
@@ -21,7 +21,7 @@ NODE = np.dtype(
         ("first", "i8"),
         ("middle", "i8"),
         ("last", "i8"),
-        ("log_scale", "f8"),
+        ("scale", "f8"),
         ("floor", "f8"),
     ]
 )
