@@ -1,0 +1,126 @@
+"""The doubts that a run's diagnostics raise, each with what to do about it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ehmc_stan.arrays import Booleans, Floats
+from ehmc_stan.diagnostics.convergence import Diagnostics
+from ehmc_stan.diagnostics.ess import SHORTEST_FOR_LAGS, measurable
+
+# The bars of Vehtari et al. (arXiv:1903.08008).
+RHAT_LIMIT = 1.01
+ESS_LIMIT = 400
+# The bar of CmdStan's `diagnose`.
+BFMI_LIMIT = 0.3
+# More names than this bury the advice.
+NAMES_SHOWN = 5
+
+_MORE = "See docs/warnings.md."
+
+
+def doubts(
+    diagnostics: Diagnostics, stats: Mapping[str, NDArray[Any]], column_names: Sequence[str]
+) -> list[str]:
+    """Give a message for each check that the run fails. The names label the diagnosed columns."""
+    if not len(diagnostics.rhat):
+        return []
+    messages = (
+        _divergences(stats["diverging"]),
+        _unmeasured(diagnostics, stats),
+        _high_rhat(diagnostics, column_names),
+        _low_ess(diagnostics, column_names),
+        _low_bfmi(stats["energy"], diagnostics.nested),
+    )
+    return [f"{message} {_MORE}" for message in messages if message]
+
+
+def name_worst(names: Sequence[str], failing: Booleans, badness: Floats, figures: Floats) -> str:
+    """List the failing columns, the worst first, each with its figure."""
+    columns = np.flatnonzero(failing)
+    worst = columns[np.argsort(-badness[columns], kind="stable")[:NAMES_SHOWN]]
+    listed = ", ".join(f"{names[column]} ({figures[column]:g})" for column in worst)
+    rest = len(columns) - len(worst)
+    return f"{listed} and {rest:,} more" if rest else listed
+
+
+def _divergences(diverging: NDArray[Any]) -> str | None:
+    count = np.count_nonzero(diverging)
+    if not count:
+        return None
+    return (
+        f"{count:,} of {diverging.size:,} draws ({100 * count / diverging.size:.2g}%) had a "
+        "divergent transition, so the chains may miss a region of high curvature and the estimates "
+        "may be biased. Raise adapt_delta towards 1, or reparameterize the model (a hierarchical "
+        "one in its non-centred form)."
+    )
+
+
+def _unmeasured(diagnostics: Diagnostics, stats: Mapping[str, NDArray[Any]]) -> str | None:
+    chains, draws = stats["diverging"].shape
+    if not measurable(chains, draws):
+        return (
+            f"R-hat and ESS cannot be estimated from {chains * draws} draws, {draws} a chain, so "
+            "nothing shows that the chains have mixed. Raise iter_sampling."
+        )
+    # Parameters with no freedom, such as a simplex of one element, cost no gradients.
+    if np.isnan(diagnostics.rhat).all() and stats["n_steps"].any():
+        return (
+            "No parameter has finite draws that vary, so the draws do not describe the posterior. "
+            "Check that the posterior is proper, and that its gradient is finite."
+        )
+    return None
+
+
+def _high_rhat(diagnostics: Diagnostics, names: Sequence[str]) -> str | None:
+    rhat = diagnostics.rhat
+    failing = rhat > RHAT_LIMIT
+    if not failing.any():
+        return None
+    listed = name_worst(names, failing, rhat, np.ceil(rhat * 1000) / 1000)
+    if diagnostics.nested:
+        return (
+            f"Nested R-hat is above {RHAT_LIMIT} for {listed}. The chains are too short to have "
+            "forgotten their starting points, or too few to show it. Raise iter_sampling."
+        )
+    return (
+        f"R-hat is above {RHAT_LIMIT} for {listed}. The chains disagree, so do not rely on the "
+        "estimates. Raise iter_sampling; if R-hat stays high, look for a second mode or for "
+        "parameters that the data do not identify."
+    )
+
+
+def _low_ess(diagnostics: Diagnostics, names: Sequence[str]) -> str | None:
+    ess = np.minimum(diagnostics.ess_bulk, diagnostics.ess_tail)
+    failing = ess < ESS_LIMIT
+    if not failing.any():
+        return None
+    return (
+        f"The effective sample size (the lesser of bulk and tail ESS) is below {ESS_LIMIT} for "
+        f"{name_worst(names, failing, -ess, np.floor(ess))}, so means and intervals are imprecise. "
+        f"Raise iter_sampling by a factor of {np.ceil(ESS_LIMIT / ess[failing].min()):.0f} or more."
+    )
+
+
+def _low_bfmi(energy: Floats, pooled: bool) -> str | None:
+    """Check the energy's Bayesian fraction of missing information (Betancourt, arXiv:1604.00695).
+
+    Among many short chains one would fail by chance, so they are pooled.
+    """
+    chains, draws = energy.shape
+    if draws < (2 if pooled else SHORTEST_FOR_LAGS):
+        return None
+    axis = None if pooled else 1
+    with np.errstate(all="ignore"):
+        bfmi = np.atleast_1d(np.mean(np.diff(energy) ** 2, axis) / energy.var(axis, ddof=1))
+    low = bfmi[bfmi < BFMI_LIMIT]
+    if not len(low):
+        return None
+    where = "over all chains" if pooled else f"in {len(low)} of {chains} chains"
+    return (
+        f"E-BFMI is below {BFMI_LIMIT} {where} (as low as {low.min():.2g}): the chains cross "
+        "energy levels slowly and may miss the tails. Reparameterize the model, or give "
+        "heavy-tailed parameters firmer priors."
+    )

@@ -1,0 +1,52 @@
+"""One way to make, take apart and read a result on ArviZ 0.x (InferenceData) and 1.x (DataTree)."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from functools import cache
+from importlib.metadata import version
+from os import PathLike, fspath
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from ehmc_stan.errors import EhmcError
+
+
+@cache
+def _constructor() -> Callable[[Mapping[str, xr.Dataset]], Any]:
+    if not version("arviz").startswith("0."):
+        return xr.DataTree.from_dict
+    with warnings.catch_warnings():
+        # ArviZ 0.23 announces 1.x on import, which is no news about the user's run.
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        import arviz
+    return lambda groups: arviz.InferenceData(**groups)
+
+
+def make_tree(groups: Mapping[str, xr.Dataset]) -> Any:
+    """Join groups into the installed ArviZ's kind of result, without copying their arrays."""
+    return _constructor()(groups)
+
+
+def groups_of(result: Any) -> dict[str, xr.Dataset]:
+    """Give the groups of an InferenceData or a DataTree by name."""
+    if isinstance(result, xr.DataTree):
+        return {name: node.to_dataset() for name, node in result.children.items()}
+    if isinstance(result, Mapping) and all(isinstance(g, xr.Dataset) for g in result.values()):
+        return dict(result)
+    raise EhmcError(
+        f"Expected the result of ehmc_stan.sample, not a {type(result).__name__}. "
+        "Read a saved result with arviz.from_netcdf first."
+    )
+
+
+def read_netcdf(path: str | PathLike[str]) -> Any:
+    """Read a whole result into memory and close its file, so that it can be written over."""
+    try:
+        with Path(path).open("rb") as file, xr.open_datatree(file, engine="h5netcdf") as tree:
+            groups = groups_of(tree.load())
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        cause = getattr(error, "strerror", None) or "it is cut off, damaged or not netCDF"
+        raise EhmcError(f"Cannot read {fspath(path)}: {cause}.") from error
+    return make_tree(groups)

@@ -1,0 +1,240 @@
+"""Where each Stan variable goes in the result, and under which dimensions and coordinates."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from difflib import get_close_matches
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ehmc_stan.errors import EhmcError, EhmcWarning
+
+if TYPE_CHECKING:
+    from ehmc_stan.stan.layout import Variable
+    from ehmc_stan.stan.model import Model
+
+SAMPLE_DIMS = ("chain", "draw")
+# The one name that a program need not have, because it is the default.
+USUAL_LOG_LIKELIHOOD = "log_lik"
+# Neither ArviZ nor netCDF takes complex numbers, so their parts lie along this last dimension.
+COMPLEX_DIM, COMPLEX_PARTS = "complex_part", ("real", "imag")
+# The dtype kinds that netCDF stores: booleans, integers, floats, text and times.
+_STORABLE = "biufUMm"
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The arguments of `sample` that shape the result, as in `arviz.from_cmdstanpy`."""
+
+    coords: Any = None
+    dims: Any = None
+    log_likelihood: Any = USUAL_LOG_LIKELIHOOD
+    posterior_predictive: Any = None
+    observed_data: Any = None
+
+
+class Entry(NamedTuple):
+    """One variable of a group, with its dimensions after `chain` and `draw`."""
+
+    variable: "Variable"
+    dims: tuple[str, ...]
+
+
+class Observation(NamedTuple):
+    """One variable of `observed_data`."""
+
+    dims: tuple[str, ...]
+    values: NDArray[Any]
+
+
+class Arrangement(NamedTuple):
+    """All of a result but the draws."""
+
+    groups: dict[str, dict[str, Entry]]
+    observed: dict[str, Observation]
+    coords: dict[str, NDArray[Any]]
+    doubts: list[str]
+
+
+def check_labels(labels: Labels, model: "Model") -> None:
+    """Raise now what would otherwise go wrong after sampling."""
+    for doubt in arrange(labels, model).doubts:
+        warnings.warn(doubt, EhmcWarning, stacklevel=2)
+
+
+def arrange(labels: Labels, model: "Model") -> Arrangement:
+    """Sort the program's variables into groups, and name and label their dimensions."""
+    variables = {variable.name: variable for variable in model.layout.variables}
+    axes = _Axes(_mapping(labels.coords, "coords"), _mapping(labels.dims, "dims"))
+    doubts: list[str] = []
+
+    groups: dict[str, dict[str, Entry]] = {}
+    for group, names in _choose(labels, variables).items():
+        groups[group] = {}
+        for name, source in names.items():
+            variable = variables[source]
+            dims = axes.name(name, variable.shape, source)
+            if variable.kind == "complex":
+                axes.coords[COMPLEX_DIM] = np.array(COMPLEX_PARTS)
+                dims += (COMPLEX_DIM,)
+            stored = name
+            while stored in SAMPLE_DIMS or (stored != name and stored in variables):
+                stored += "_"
+            if stored != name:
+                doubts.append(f"`{name}` names a dimension, so that variable is `{stored}`.")
+            groups[group][stored] = Entry(variable, dims)
+    observed = {
+        name: Observation(axes.name(name, values.shape, name), values)
+        for name, values in _observations(labels.observed_data, model).items()
+    }
+
+    for entries in (*groups.values(), observed):
+        used = {dim for entry in entries.values() for dim in entry.dims}
+        if clashes := sorted(used.intersection(entries)):
+            raise EhmcError(
+                f"`{clashes[0]}` names both a variable and a dimension. "
+                "Give the dimension another name in `dims`."
+            )
+    known = {*variables, *observed, *(name for entries in groups.values() for name in entries)}
+    doubts += [
+        f"`dims` names `{name}`, which is not in the program.{_suggestion(name, known)}"
+        for name in axes.given_dims
+        if name not in known and name not in model.data
+    ]
+    return Arrangement(groups, observed, axes.coords, doubts)
+
+
+def _choose(labels: Labels, variables: Mapping[str, "Variable"]) -> dict[str, dict[str, str]]:
+    """Map each group's names to the Stan variables behind them."""
+    likelihood = USUAL_LOG_LIKELIHOOD if labels.log_likelihood is True else labels.log_likelihood
+    usual = isinstance(likelihood, str) and likelihood == USUAL_LOG_LIKELIHOOD
+    if usual and likelihood not in variables:
+        likelihood = None
+    chosen = {
+        "log_likelihood": _selection(likelihood, "log_likelihood", variables),
+        "posterior_predictive": _selection(
+            labels.posterior_predictive, "posterior_predictive", variables
+        ),
+    }
+    moved = {source for names in chosen.values() for source in names.values()}
+    kept = [name for name, v in variables.items() if name not in moved or v.block == "parameters"]
+    return {"posterior": {name: name for name in kept or variables}} | chosen
+
+
+def _selection(choice: Any, argument: str, known: Mapping[str, Any]) -> dict[str, str]:
+    if choice is None or choice is False:
+        return {}
+    if isinstance(choice, str):
+        choice = [choice]
+    if not isinstance(choice, Iterable):
+        raise EhmcError(f"`{argument}` must be a name, a list of names or a mapping: {choice!r}")
+    pairs = list(choice.items()) if isinstance(choice, Mapping) else [(n, n) for n in choice]
+    for name, source in pairs:
+        _check_name(name, argument)
+        if not isinstance(source, str) or source not in known:
+            raise EhmcError(
+                f"`{argument}` names `{source}`, which is not among the "
+                f"{'data' if argument == 'observed_data' else 'outputs of the program'}."
+                f"{_suggestion(source, known)}"
+            )
+    return dict(pairs)
+
+
+def _observations(choice: Any, model: "Model") -> dict[str, NDArray[Any]]:
+    if choice is None:
+        return {}
+    if not isinstance(choice, Mapping):
+        choice = {
+            name: model.data[name] for name in _selection(choice, "observed_data", model.data)
+        }
+    for name in choice:
+        _check_name(name, "observed_data")
+    return {
+        name: np.atleast_1d(_storable(values, f"`observed_data['{name}']`"))
+        for name, values in choice.items()
+    }
+
+
+class _Axes:
+    """The dimensions that are named so far, each with its coordinate."""
+
+    def __init__(self, coords: Mapping[str, Any], dims: Mapping[str, Any]) -> None:
+        if fixed := [dim for dim in SAMPLE_DIMS if dim in coords]:
+            raise EhmcError(f"`coords` cannot relabel `{fixed[0]}`. Use assign_coords afterwards.")
+        self.given_coords, self.given_dims = coords, dims
+        self.coords: dict[str, NDArray[Any]] = {}
+
+    def name(self, name: str, shape: tuple[int, ...], source: str) -> tuple[str, ...]:
+        """Name a variable's dimensions, and check their lengths against all their other uses."""
+        given = self.given_dims.get(name, self.given_dims.get(source))
+        given = [] if given is None else [given] if isinstance(given, str) else given
+        if not isinstance(given, Iterable):
+            raise EhmcError(f"`dims['{name}']` must be a list of names, not {given!r}.")
+        given = list(given)
+        if tuple(given[:2]) == SAMPLE_DIMS:
+            del given[:2]
+        if len(given) > len(shape):
+            raise EhmcError(
+                f"`dims` gives `{name}` {len(given)} dimensions, but it has {len(shape)}."
+            )
+        given += [None] * (len(shape) - len(given))
+        dims = tuple(f"{name}_dim_{axis}" if d is None else d for axis, d in enumerate(given))
+        for axis, (dim, length) in enumerate(zip(dims, shape, strict=True)):
+            _check_name(dim, "dims")
+            if dim in (*SAMPLE_DIMS, COMPLEX_DIM, *dims[:axis]):
+                raise EhmcError(f"`dims` cannot call a dimension of `{name}` `{dim}`: it is taken.")
+            if dim not in self.coords:
+                self.coords[dim] = self._coordinate(dim, length)
+            if len(self.coords[dim]) != length:
+                raise EhmcError(
+                    f"`{name}` has length {length} along `{dim}`, but `coords` or another variable "
+                    f"gives `{dim}` length {len(self.coords[dim])}."
+                )
+        return dims
+
+    def _coordinate(self, dim: str, length: int) -> NDArray[Any]:
+        if dim not in self.given_coords:
+            return np.arange(length)
+        values = _storable(self.given_coords[dim], f"`coords['{dim}']`")
+        if values.ndim != 1:
+            raise EhmcError(f"`coords['{dim}']` must be a flat list of labels.")
+        return values
+
+
+def _mapping(value: Any, argument: str) -> Mapping[str, Any]:
+    if value is not None and not isinstance(value, Mapping):
+        raise EhmcError(f"`{argument}` must be a mapping, not a {type(value).__name__}.")
+    return {} if value is None else value
+
+
+def _check_name(name: Any, argument: str) -> None:
+    if not isinstance(name, str) or name in ("", ".") or "/" in name or not name.isprintable():
+        raise EhmcError(f"The names in `{argument}` must be text without a slash, not {name!r}.")
+
+
+def _storable(values: Any, what: str) -> NDArray[Any]:
+    """Copy values into an array that netCDF can hold. Other objects become their text."""
+    try:
+        array = np.array(values if hasattr(values, "__array__") else _listed(values))
+        if array.dtype.kind == "O":
+            array = np.array(array.tolist()) if array.ndim > 1 else _unboxed(array)
+    except (TypeError, ValueError) as error:
+        raise EhmcError(f"{what} is not a rectangular array: {error}") from None
+    return array if array.dtype.kind in _STORABLE else array.astype(str)
+
+
+def _listed(values: Any) -> Any:
+    return list(values) if isinstance(values, Iterable) and not isinstance(values, str) else values
+
+
+def _unboxed(array: NDArray[Any]) -> NDArray[Any]:
+    # The labels of a MultiIndex are tuples, which must not become a second dimension.
+    items = [str(item) if isinstance(item, tuple) else item for item in array.flat]
+    return np.array(items).reshape(array.shape)
+
+
+def _suggestion(name: Any, known: Iterable[str]) -> str:
+    close = get_close_matches(str(name), list(known), n=1)
+    return f" Did you mean `{close[0]}`?" if close else ""
