@@ -64,9 +64,9 @@ class Columns:
             number -= count
         raise IndexError(number)
 
-    def measure(self, function: Callable[[Floats], Floats]) -> Floats:
-        """Apply a function from a block to one value a column, over all the blocks."""
-        return np.concatenate([np.empty(0), *map(function, self.blocks())])
+    def measure(self, function: Callable[[Floats], Floats], count: int) -> Floats:
+        """Apply a function that gives `count` rows of one value a column, over all the blocks."""
+        return np.hstack([np.empty((count, 0)), *map(function, self.blocks())])
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
@@ -84,8 +84,9 @@ class StoredRun:
     posterior: xr.Dataset
     stats: xr.Dataset
 
-    def select(self, names: Sequence[Any]) -> Columns:
+    def select(self, names: Sequence[Any] | str) -> Columns:
         """Give the columns of these variables."""
+        names = [names] if isinstance(names, str) else names
         if unknown := [name for name in names if name not in self.posterior.data_vars]:
             raise EhmcError(f"The {TITLES[self.sampler]} posterior has no variable `{unknown[0]}`.")
         if not all(set(SAMPLE_DIMS) <= set(self.posterior[name].dims) for name in names):

@@ -1,0 +1,60 @@
+"""Whether two runs describe the same marginals, within their Monte Carlo errors."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ehmc_stan.arrays import Booleans, Floats
+from ehmc_stan.diagnostics.convergence import TAILS
+from ehmc_stan.diagnostics.ess import effective_size, varies
+
+# The chance that two right runs are said to disagree, over all columns together (Bonferroni).
+FALSE_ALARM = 1e-3
+
+
+class Agreement(NamedTuple):
+    """For each column, its largest difference in standard errors, or NaN if it has no test."""
+
+    errors: Floats
+    differs: Booleans
+
+
+def compare(first: Iterable[Floats], second: Iterable[Floats]) -> Agreement:
+    """Test the mean, the variance and the mass in both tails of every column.
+
+    Both runs come as blocks of the same columns, shaped (column, chain, draw).
+    """
+    with np.errstate(all="ignore"):
+        tests = [_test(one, other) for one, other in zip(first, second, strict=True)]
+    if not tests:
+        return Agreement(np.empty(0), np.empty(0, bool))
+    errors, chances = np.concatenate(tests, axis=2)
+    level = FALSE_ALARM / max(1, np.count_nonzero(~np.isnan(errors)))
+    return Agreement(np.fmax.reduce(errors), (chances < level).any(axis=0))
+
+
+def _test(first: Floats, second: Floats) -> Floats:
+    """Give the differences in standard errors and their p-values, as (2, statistic, column)."""
+    from scipy.special import stdtr
+
+    pooled = np.concatenate([run.reshape(len(run), 1, -1) for run in (first, second)], axis=2)
+    center = pooled.mean(axis=2, keepdims=True)
+    low, high = np.quantile(pooled, TAILS, axis=2, keepdims=True)
+
+    def statistics(run: Floats) -> Iterator[Floats]:
+        yield run - center
+        yield (run - center) ** 2
+        yield (run <= low).astype(float)
+        yield (run >= high).astype(float)
+
+    errors, chances = [], []
+    for pair in zip(statistics(first), statistics(second), strict=True):
+        means = [series.mean(axis=(1, 2)) for series in pair]
+        sizes = np.array([effective_size(series) for series in pair])
+        # A run that happened on few extreme draws would understate its own error.
+        variance = np.max([series.var(axis=(1, 2)) for series in pair], axis=0)
+        error = abs(means[0] - means[1]) / np.sqrt(variance * (1 / sizes).sum(axis=0))
+        errors.append(error)
+        chances.append(2 * stdtr(sizes.min(axis=0), -error))
+    return np.where(varies(pooled), [errors, chances], np.nan)

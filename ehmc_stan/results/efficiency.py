@@ -1,0 +1,186 @@
+"""The table of what each sampler's effective draws cost, and the verdict that goes with it."""
+
+import textwrap
+import warnings
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ehmc_stan.arrays import Floats
+from ehmc_stan.diagnostics.advice import ESS_LIMIT, RHAT_LIMIT, name_worst
+from ehmc_stan.diagnostics.agreement import Agreement, compare
+from ehmc_stan.diagnostics.ess import effective_size, varies
+from ehmc_stan.errors import EhmcError, EhmcWarning
+from ehmc_stan.results.runs import TITLES, Columns, StoredRun, runs_of
+
+# Estimates of the least ESS vary by about this factor from one seed to the next.
+NOISE_RATIO = 1.2
+# Fits a terminal of the usual 80 columns.
+NOTE_WIDTH = 79
+
+
+class EfficiencyTable(pd.DataFrame):
+    """A DataFrame that prints on its side, so that no column is hidden, above `attrs["notes"]`."""
+
+    def __repr__(self) -> str:
+        notes = (textwrap.fill(note, NOTE_WIDTH) for note in self.attrs.get("notes", ()))
+        return "\n".join([self._sideways().to_string(), "", *notes]).rstrip()
+
+    def _repr_html_(self) -> str:
+        notes = (f"<p>{escape(note)}</p>" for note in self.attrs.get("notes", ()))
+        return self._sideways().to_html() + "".join(notes)
+
+    def _sideways(self) -> pd.DataFrame:
+        return self.astype(object).map(_figure).T
+
+
+def efficiency(idata: Any) -> pd.DataFrame:
+    """Tabulate each sampler's effective sample size against its whole cost.
+
+    The rows are "ehmc" and, after `compare_nuts`, "nuts". `ess_per_evaluation` and `ess_per_second`
+    charge calibration and warm-up in full, and leave compilation out. `attrs["notes"]`, which print
+    with the table, say who wins. Warns if the two posteriors differ. docs/comparison.md describes
+    every column.
+    """
+    table, doubts = _tabulate(runs_of(idata))
+    for doubt in doubts:
+        warnings.warn(doubt, EhmcWarning, stacklevel=2)
+    return table
+
+
+def efficiency_report(idata: Any) -> str:
+    """Give the table and its notes as plain text, without a warning."""
+    return repr(_tabulate(runs_of(idata))[0])
+
+
+def disagreements(idata: Any) -> list[str]:
+    """Give the warning that the two posteriors differ, if there are two and they do."""
+    columns = [run.parameters for run in runs_of(idata)]
+    return _doubts(agreement(*columns), columns[0]) if len(columns) == 2 else []
+
+
+def agreement(ours: Columns, theirs: Columns) -> Agreement:
+    """Compare the same columns of the two runs."""
+    if ours.names != theirs.names:
+        raise EhmcError("The eHMC and NUTS posteriors no longer hold the same variables.")
+    width = min(ours.width, theirs.width)
+    return compare(ours.blocks(width), theirs.blocks(width))
+
+
+def _tabulate(runs: list[StoredRun]) -> tuple[pd.DataFrame, list[str]]:
+    rows = {run.sampler: _row(run) for run in runs}
+    table = EfficiencyTable(list(rows.values()), index=pd.Index(list(rows), name="sampler"))
+    notes, doubts = [], []
+    if len(runs) == 2:
+        found = agreement(*(run.parameters for run in runs))
+        doubts = _doubts(found, runs[0].parameters)
+        tested = np.count_nonzero(~np.isnan(found.errors))
+        table["posteriors_agree"] = bool(tested) and not doubts
+        notes += [_verdict(table, "evaluation"), _verdict(table, "second"), *_backends(table)]
+        notes += doubts or [
+            f"The posteriors agree within Monte Carlo error (parameters compared: {tested:,})."
+            if tested
+            else "The posteriors could not be compared: there are too few draws that vary."
+        ]
+    notes += [note for sampler, row in rows.items() for note in _failed_checks(sampler, row)]
+    if runs[0].stats.attrs.get("reused_calibration_evaluations"):
+        notes.append("The calibration was reused, and what it first cost is charged here in full.")
+    if any(run.parameters.diagnostics.nested for run in runs):
+        notes.append("R-hat is the nested R-hat where the chains are many and short.")
+    table.attrs["notes"] = notes
+    return table, doubts
+
+
+def _row(run: StoredRun) -> dict[str, Any]:
+    columns, cost = run.parameters, run.cost
+    bulk, tail, rhat, _ = columns.diagnostics
+    ess = _least(np.minimum(bulk, tail))
+    of_mean, of_square, of_variance, jumps = columns.measure(_classic_measures, 4)
+    transitions = run.stats["n_steps"].size
+    return {
+        "ess_per_evaluation": _ratio(ess, cost.evaluations),
+        "ess_per_second": _ratio(ess, cost.seconds),
+        "ess_bulk_min": _least(bulk),
+        "ess_tail_min": _least(tail),
+        "ess_variance_min": _least(of_variance),
+        "rhat_max": -_least(-rhat),
+        "divergences": int(run.stats["diverging"].values.sum()),
+        "evaluations_warmup": cost.warmup,
+        "evaluations_sampling": cost.sampling,
+        "seconds": cost.seconds,
+        "backend": str(run.stats.attrs["backend"]),
+        "ess_mean_per_sampling_gradient": _ratio(_least(of_mean), cost.sampling),
+        "ess_square_per_sampling_gradient": _ratio(_least(of_square), cost.sampling),
+        "esjd_per_sampling_gradient": _ratio(jumps.sum() * transitions, cost.sampling),
+    }
+
+
+def _classic_measures(block: Floats) -> Floats:
+    """Give each column's ESS of θ, θ² and (θ − mean)², and its mean squared jump."""
+    with np.errstate(all="ignore"):
+        spread = (block - block.mean(axis=(1, 2), keepdims=True)) ** 2
+        sizes = [effective_size(series) for series in (block, block**2, spread)]
+        jumps = (np.diff(block) ** 2).sum(axis=(1, 2)) / block[0, :, 1:].size
+    return np.vstack([np.where(varies(block), sizes, np.nan), jumps])
+
+
+def _least(values: Floats) -> float:
+    return float(np.fmin.reduce(values, initial=np.nan))
+
+
+def _ratio(amount: float, cost: float) -> float:
+    return float(amount / cost) if cost > 0 else np.nan
+
+
+def _doubts(found: Agreement, columns: Columns) -> list[str]:
+    if not found.differs.any():
+        return []
+    listed = name_worst(columns.names, found.differs, found.errors, found.errors.round(1))
+    return [
+        f"The eHMC and NUTS posteriors disagree, beyond Monte Carlo error, on {listed}; in "
+        "brackets is the difference in standard errors. At least one run is wrong: suspect first "
+        "one with divergences or a high R-hat, and look at ehmc_stan.plot_comparison(idata)."
+    ]
+
+
+def _verdict(table: pd.DataFrame, unit: str) -> str:
+    rates = table[f"ess_per_{unit}"]
+    if not (rates > 0).all():
+        return f"Per {unit} there is no winner, because a run has no such figure."
+    winner, loser = ("ehmc", "nuts") if rates["ehmc"] > rates["nuts"] else ("nuts", "ehmc")
+    ratio = rates[winner] / rates[loser]
+    return (
+        f"{TITLES[winner]} wins per {unit}, with {_figure(ratio)} times the effective draws of "
+        f"{TITLES[loser]}{', which is within the noise of ESS' if ratio < NOISE_RATIO else ''}."
+    )
+
+
+def _backends(table: pd.DataFrame) -> list[str]:
+    ours, theirs = table["backend"]
+    if ours == theirs:
+        return []
+    return [
+        f"The seconds come from different backends (eHMC: {ours}, NUTS: {theirs}), whose gradients "
+        "differ in speed. The figure per evaluation compares the samplers alone."
+    ]
+
+
+def _failed_checks(sampler: str, row: dict[str, Any]) -> list[str]:
+    checks = {
+        f"R-hat above {RHAT_LIMIT}": row["rhat_max"] > RHAT_LIMIT,
+        f"ESS below {ESS_LIMIT}": min(row["ess_bulk_min"], row["ess_tail_min"]) < ESS_LIMIT,
+        "divergences": row["divergences"] > 0,
+    }
+    failed = ", ".join(name for name, fails in checks.items() if fails)
+    return [f"The figures of {TITLES[sampler]} are unreliable: it has {failed}."] if failed else []
+
+
+def _figure(value: Any) -> str:
+    if isinstance(value, bool | np.bool_) or not isinstance(value, int | float | np.number):
+        return str(value)
+    if isinstance(value, int | np.integer) or abs(value) >= 100:
+        return f"{value:,.0f}"
+    # R-hat needs its third decimal.
+    return f"{value:.3f}" if 0.9 < value < NOISE_RATIO else f"{value:.3g}"

@@ -1,0 +1,48 @@
+"""Other ways to see a result: NUTS's run alone, and a summary of the posterior."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ehmc_stan.arrays import Floats
+from ehmc_stan.diagnostics.convergence import TAILS
+from ehmc_stan.diagnostics.ess import effective_size
+from ehmc_stan.errors import EhmcError
+from ehmc_stan.results.compat import make_tree
+from ehmc_stan.results.runs import PREFIXES, checked_groups, runs_of
+
+_MOMENTS = ("mean", "mcse", "sd", f"{TAILS[0]:.0%}", "50%", f"{TAILS[1]:.0%}")
+
+
+def nuts_view(idata: Any) -> Any:
+    """Give the NUTS run of a `compare_nuts` result under ArviZ's usual group names.
+
+    It shares its arrays with `idata`, and works with `az.summary`, `az.plot_trace` and `az.loo`.
+    """
+    groups, prefix = checked_groups(idata), PREFIXES["nuts"]
+    view = {n.removeprefix(prefix): g.copy() for n, g in groups.items() if n.startswith(prefix)}
+    if not view:
+        raise EhmcError("This result holds no NUTS run. Sample with compare_nuts=True.")
+    if "observed_data" in groups:
+        view["observed_data"] = groups["observed_data"].copy()
+    return make_tree(view)
+
+
+def summary(idata: Any, var_names: Sequence[str] | str | None = None) -> pd.DataFrame:
+    """Summarize the posterior, one row a scalar, under Stan's indices, which start at 1."""
+    run = runs_of(idata)[0]
+    columns = run.select(list(run.posterior.data_vars) if var_names is None else var_names)
+    bulk, tail, rhat, _ = columns.diagnostics
+    moments = dict(zip(_MOMENTS, columns.measure(_moments, len(_MOMENTS)), strict=True))
+    mixing = {"ess_bulk": bulk, "ess_tail": tail, "r_hat": rhat}
+    return pd.DataFrame(moments | mixing, index=columns.names)
+
+
+def _moments(block: Floats) -> Floats:
+    rows = block.reshape(len(block), -1)
+    with np.errstate(all="ignore"):
+        sd = rows.std(axis=1, ddof=min(1, rows.shape[1] - 1))
+        quantiles = np.quantile(rows, (TAILS[0], 0.5, TAILS[1]), axis=1)
+        return np.vstack([rows.mean(axis=1), sd / np.sqrt(effective_size(block)), sd, quantiles])
