@@ -1,0 +1,147 @@
+"""The compiled backend: BridgeStan's builds, kept in a cache by their content."""
+
+import os
+import platform
+import re
+import shutil
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from ehmc_stan.errors import EhmcError
+from ehmc_stan.folders import cache_folder
+from ehmc_stan.stan.library import Library, open_library
+from ehmc_stan.stan.program import Program
+from ehmc_stan.stan.text import digest
+
+MAKE_ARGUMENTS = ("STAN_THREADS=true",)
+# The variables through which a user changes what `make` builds.
+_FLAGS = re.compile(r"CXX.*|CPPFLAGS.*|LDFLAGS.*|LDLIBS.*|O|STANC|STAN_.*|TBB_.*|BRIDGESTAN_.*")
+# What `make` and the shell pass on unchanged.
+_SAFE_PATH = re.compile(r"([A-Za-z]:)?[\w./\\+-]+", re.ASCII)
+# The end of a failed build's output, which holds the compiler's complaint.
+_SHOWN_CHARACTERS = 1500
+
+HOW_TO_INSTALL = (
+    'To install BridgeStan, get make and a C++17 compiler, then pass backend="bridgestan" once, '
+    "which downloads its sources, or set $BRIDGESTAN to a copy of them. See docs/inputs.md."
+)
+
+
+class BuildError(EhmcError):
+    """The compiled backend cannot be had."""
+
+
+def installation() -> Path | None:
+    """Find BridgeStan's sources where its own package looks, without downloading them."""
+    if named := os.environ.get("BRIDGESTAN"):
+        folder = Path(named)
+    elif Path(os.path.expanduser("~/.bridgestan")).is_dir():  # noqa: PTH111 (never raises)
+        from bridgestan.download import CURRENT_BRIDGESTAN
+
+        folder = CURRENT_BRIDGESTAN
+    else:
+        return None
+    return folder.resolve() if (folder / "Makefile").is_file() else None
+
+
+def build_library(program: Program, notify: Callable[[str], None]) -> Library:
+    """Load the program's library from the cache, compiling it if it is absent or damaged."""
+    from filelock import FileLock
+
+    cache = cache_folder("models")
+    # One lock for all programs, since their builds share BridgeStan's own object files.
+    lock = FileLock(cache / "build.lock")
+    if (sources := installation()) is None:
+        with lock:
+            sources = _download(notify)
+    folder = cache / _key(program, sources)
+    if library := _cached(folder):
+        return library
+    notify(f"Compiling '{program.path}' with BridgeStan. This is done once for each program.")
+    with lock:
+        return _cached(folder) or open_library(str(_compile(program, folder, sources)))
+
+
+def _download(notify: Callable[[str], None]) -> Path:
+    from bridgestan.compile import MAKE, get_bridgestan_path
+
+    if named := os.environ.get("BRIDGESTAN"):
+        reason = f"$BRIDGESTAN is '{named}', which does not hold BridgeStan's Makefile"
+    elif not shutil.which(MAKE):
+        reason = f"'{MAKE}' is not installed"
+    else:
+        notify("Downloading BridgeStan's sources.")
+        try:
+            return Path(get_bridgestan_path()).resolve()
+        except (ValueError, OSError) as error:
+            reason = str(error).rstrip(".")
+    raise BuildError(f"The compiled backend cannot be had: {reason}. {HOW_TO_INSTALL}")
+
+
+def _key(program: Program, sources: Path) -> str:
+    settings = (sources / name for name in ("Makefile", "make/local", "src/version.hpp"))
+    return digest(
+        program.source,
+        str(sources),
+        platform.machine(),
+        *MAKE_ARGUMENTS,
+        *(path.read_bytes() if path.is_file() else b"" for path in settings),
+        *(f"{name}={os.environ[name]}" for name in sorted(os.environ) if _FLAGS.fullmatch(name)),
+    )
+
+
+def _cached(folder: Path) -> Library | None:
+    """A library is named for its content, because loading a damaged one can kill the process."""
+    for path in folder.glob("*.so"):
+        with suppress(OSError, EhmcError):
+            if digest(path.read_bytes()) == path.stem:
+                return open_library(str(path))
+    return None
+
+
+def _compile(program: Program, folder: Path, sources: Path) -> Path:
+    import bridgestan
+
+    places = (folder.parent, Path(tempfile.gettempdir()).resolve(), sources)
+    safe = next((place for place in places if _SAFE_PATH.fullmatch(str(place))), None)
+    if safe is None:
+        raise BuildError(
+            "make cannot build in a folder with spaces or symbols in its path. "
+            "Set $TMPDIR to a folder with a plain name."
+        )
+    try:
+        with tempfile.TemporaryDirectory(prefix="build_", dir=safe) as scratch:
+            file = Path(scratch) / "program.stan"
+            file.write_text(program.source, encoding="utf-8")
+            try:
+                built = bridgestan.compile_model(file, make_args=list(MAKE_ARGUMENTS))
+            except KeyboardInterrupt:
+                _stop_compilers(scratch)
+                raise
+            return _store(Path(built).read_bytes(), folder)
+    except (RuntimeError, ValueError, OSError) as error:
+        output = program.locate(str(error).rpartition("stderr:\n")[2][-_SHOWN_CHARACTERS:])
+        raise BuildError(f"BridgeStan could not compile '{program.path}':\n{output}") from None
+
+
+def _store(content: bytes, folder: Path) -> Path:
+    from ehmc_stan.files import atomic_path
+
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(exist_ok=True)
+    path = folder / f"{digest(content)}.so"
+    with atomic_path(path) as temporary:
+        Path(temporary).write_bytes(content)
+    return path
+
+
+def _stop_compilers(scratch: str) -> None:
+    """End what `make` started in our own folder: an interrupt in a notebook ends `make` alone."""
+    import psutil
+
+    for process in psutil.process_iter(["cmdline"]):
+        if any(scratch in word for word in process.info["cmdline"] or ()):
+            with suppress(psutil.Error):
+                process.kill()

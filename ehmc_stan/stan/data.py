@@ -1,0 +1,210 @@
+"""The one check of data against a program's declarations, before any engine sees it."""
+
+import difflib
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ehmc_stan.errors import EhmcError
+from ehmc_stan.stan import embedded
+from ehmc_stan.stan.declarations import Declaration, Type, names_in
+from ehmc_stan.stan.expressions import evaluate
+from ehmc_stan.stan.numbers import (
+    BadValueError,
+    check_shape,
+    describe,
+    label,
+    refuse_any,
+    to_array,
+    to_json,
+    to_undeclared,
+)
+from ehmc_stan.stan.program import Program
+from ehmc_stan.stan.reading import MAX_NESTING, Given
+
+_IDENTIFIER = re.compile(r"[A-Za-z0-9]\w*", re.ASCII)
+
+
+class Data(NamedTuple):
+    """Checked data. `unverified` names the matrices whose declared shape could not be worked out.
+
+    `ignored` has the reason for each value that was left out for want of declarations.
+    """
+
+    arrays: dict[str, NDArray[Any]]
+    json: str
+    source: str
+    unverified: tuple[str, ...] = ()
+    ignored: tuple[tuple[str, str], ...] = ()
+
+
+def suggestion(name: str, choices: Iterable[Any]) -> str:
+    """Give the choice that may be a misspelling of `name`, or ""."""
+    lowered = {str(choice).strip().lower(): str(choice) for choice in choices}
+    close = difflib.get_close_matches(name.lower(), lowered, n=1)
+    return lowered[close[0]] if close else ""
+
+
+def check_data(program: Program, given: Given) -> Data:
+    """Keep what the program declares, as arrays of the declared type and shape."""
+    checker = _Checker(program)
+    try:
+        for declaration in program.declarations["data"]:
+            checker.add(declaration, given.values)
+    except BadValueError as error:
+        raise EhmcError(f"In {given.source}, {error}.") from None
+    return _finish(checker.values, given)._replace(unverified=tuple(checker.unverified))
+
+
+def clean_data(given: Given) -> Data:
+    """Keep all that is numeric, for a built library, which checks its data itself."""
+    values, ignored = {}, []
+    for name, value in given.values.items():
+        try:
+            values.update(_clean({name: value}, 0))
+        except BadValueError as error:
+            ignored.append((name, str(error)))
+    return _finish(values, given)._replace(ignored=tuple(ignored))
+
+
+def _clean(values: Mapping[Any, Any], depth: int) -> dict[str, Any]:
+    def convert(name: str, value: Any, depth: int) -> Any:
+        if not _IDENTIFIER.fullmatch(name) or depth > MAX_NESTING:
+            raise BadValueError(f"'{name}' is not a Stan variable")
+        if isinstance(value, Mapping):
+            if not value or not all(str(key).isdigit() for key in value):
+                raise BadValueError(f"'{name}' is a mapping, not a number or an array")
+            return _clean(value, depth + 1)
+        if _holds_tuples(value):
+            return [convert(name, item, depth + 1) for item in value]
+        return to_undeclared(name, value)
+
+    return {str(name): convert(str(name), value, depth) for name, value in values.items()}
+
+
+def _holds_tuples(value: Any) -> bool:
+    for _ in range(MAX_NESTING):
+        if not isinstance(value, list) or not value:
+            break
+        value = value[0]
+    return isinstance(value, Mapping)
+
+
+def _finish(values: dict[str, Any], given: Given) -> Data:
+    arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+    return Data(arrays, to_json(values), given.source)
+
+
+def tuple_members(name: str, value: Any, count: int) -> list[Any]:
+    """Give a tuple's members, from a Python tuple or from JSON's {"1": ..., "2": ...}."""
+    keys = [str(number + 1) for number in range(count)]
+    if isinstance(value, Mapping) and sorted(map(str, value)) == sorted(keys):
+        members = {str(key): member for key, member in value.items()}
+        return [members[key] for key in keys]
+    if isinstance(value, tuple) and len(value) == count:
+        return list(value)
+    raise BadValueError(f"'{name}' must be a tuple, or a mapping with the keys {', '.join(keys)}")
+
+
+class _Checker:
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self.values: dict[str, Any] = {}
+        self.unverified: list[str] = []
+        self.shapes: dict[tuple[str, ...], tuple[int, ...] | None] = {(): ()}
+
+    def add(self, declaration: Declaration, given: Mapping[str, Any]) -> None:
+        name, declared, text = declaration
+        if name in given:
+            value = given[name]
+        elif 0 in (self._shape(name, declared, text) or ()):
+            value = []  # Stan lets an empty variable be left out
+        else:
+            raise BadValueError(self._absent(declaration, given))
+        self.values[name] = self._check(name, value, declared, text)
+
+    def _absent(self, declaration: Declaration, given: Mapping[str, Any]) -> str:
+        declared = [d.name for d in self.program.declarations["data"]]
+        message = f"'{declaration.name}' is missing: '{self.program.path}' declares it as "
+        message += declaration.text
+        if not given:
+            return f"{message}. No data was given, and the program needs {', '.join(declared)}"
+        if close := suggestion(declaration.name, (key for key in given if key not in declared)):
+            return f"{message}. The data has '{close}', which may be a misspelling"
+        later = declared[declared.index(declaration.name) + 1 :]
+        others = [name for name in later if name not in given]
+        return f"{message}. Also absent: {', '.join(others)}" if others else message
+
+    def _check(self, name: str, value: Any, declared: Type, text: str) -> Any:
+        shape = self._shape(name, declared, text)
+        if declared.kind == "tuple":
+            return self._tuples(name, value, declared, text, shape or (None,) * len(declared.sizes))
+        array = to_array(name, value, declared.kind)
+        if shape is not None:
+            check_shape(name, array.shape, shape, text)
+            array = array.reshape(shape)
+        elif array.size and array.ndim != len(declared.sizes):
+            raise BadValueError(
+                f"'{name}' is declared as {text}, but is given as {describe(array.shape)}"
+            )
+        elif array.size and array.ndim > 1:
+            self.unverified.append(name)
+        self._check_bounds(name, array, declared)
+        return array
+
+    def _tuples(
+        self, name: str, value: Any, declared: Type, text: str, shape: tuple[int | None, ...]
+    ) -> Any:
+        if not shape:
+            members = tuple_members(name, value, len(declared.members))
+            return {
+                str(k): self._check(f"{name}.{k}", member, kind, f"a member of {text}")
+                for k, (member, kind) in enumerate(zip(members, declared.members, strict=True), 1)
+            }
+        if not isinstance(value, list | tuple) or shape[0] not in (None, len(value)):
+            raise BadValueError(f"'{name}' must be a list of length {shape[0]}, to fit {text}")
+        return [
+            self._tuples(label(name, (i,)), item, declared, text, shape[1:])
+            for i, item in enumerate(value)
+        ]
+
+    def _check_bounds(self, name: str, array: NDArray[Any], declared: Type) -> None:
+        """Check the simple bounds, to name the element. Stan checks all constraints after us."""
+        sides = (
+            (declared.lower, np.greater_equal, "at least", -np.inf),
+            (declared.upper, np.less_equal, "at most", np.inf),
+        )
+        for expression, holds, words, no_bound in sides:
+            bound = evaluate(expression, self.values) if expression else None
+            if bound is not None and bound != no_bound:
+                shown = expression if expression == str(bound) else f"{expression} = {bound}"
+                refuse_any(name, array, ~holds(array, bound), f"must be {words} {shown}")
+
+    def _shape(self, name: str, declared: Type, text: str) -> tuple[int, ...] | None:
+        sizes = declared.sizes
+        if sizes not in self.shapes:
+            known = [evaluate(size, self.values) for size in sizes]
+            self.shapes[sizes] = (
+                self._ask_stan(sizes) if None in known else tuple(int(k or 0) for k in known)
+            )
+        shape = self.shapes[sizes]
+        if shape and min(shape) < 0:
+            size = f"{sizes[shape.index(min(shape))]} = {min(shape)}"
+            raise BadValueError(f"'{name}' is declared as {text}, but the size {size} is negative")
+        return shape
+
+    def _ask_stan(self, sizes: tuple[str, ...]) -> tuple[int, ...] | None:
+        """Evaluate sizes in a program that has only the data on which they depend."""
+        used = names_in(" ".join(sizes))
+        needed: list[Declaration] = []
+        for declaration in reversed(self.program.declarations["data"]):
+            if declaration.name in used and declaration.name in self.values:
+                needed.insert(0, declaration)
+                used |= names_in(declaration.text)
+        block = "".join(f"{d.text} {d.name};" for d in needed)
+        data = to_json({d.name: self.values[d.name] for d in needed})
+        blocks = f"{self.program.blocks('functions')} data {{ {block} }}"
+        return embedded.evaluate_sizes(blocks, sizes, data, 0)

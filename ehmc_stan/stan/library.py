@@ -1,0 +1,153 @@
+"""The part of BridgeStan's C interface that we use. It is the same in every 2.x release."""
+
+import ctypes
+import threading
+import weakref
+from ctypes import POINTER, c_bool, c_char_p, c_int, c_uint, c_void_p
+from typing import Any
+
+import numpy as np
+
+from ehmc_stan.arrays import Floats
+from ehmc_stan.errors import EhmcError
+
+_ERROR = POINTER(c_char_p)
+_EVALUATION = (c_int, c_void_p, c_bool, c_bool, c_void_p, c_void_p, c_void_p, _ERROR)
+# The result's type, then the arguments'.
+_SIGNATURES: dict[str, tuple[Any, ...]] = {
+    "bs_model_construct": (c_void_p, c_char_p, c_uint, _ERROR),
+    "bs_model_destruct": (None, c_void_p),
+    "bs_free_error_msg": (None, c_char_p),
+    "bs_model_info": (c_char_p, c_void_p),
+    "bs_param_names": (c_char_p, c_void_p, c_bool, c_bool),
+    "bs_param_unc_names": (c_char_p, c_void_p),
+    "bs_param_num": (c_int, c_void_p, c_bool, c_bool),
+    "bs_param_unc_num": (c_int, c_void_p),
+    "bs_param_constrain": _EVALUATION,
+    "bs_param_unconstrain": (c_int, c_void_p, c_void_p, c_void_p, _ERROR),
+    "bs_log_density_gradient": _EVALUATION,
+    "bs_rng_construct": (c_void_p, c_uint, _ERROR),
+    "bs_rng_destruct": (None, c_void_p),
+    "bs_set_print_callback": (c_int, c_void_p, _ERROR),
+}
+# Takes Stan's printed text: a C function that ignores its arguments and needs no GIL.
+_DISCARD = ctypes.cast(ctypes.pythonapi.Py_IsInitialized, c_void_p)
+
+_libraries: dict[str, "Library"] = {}
+_opening = threading.Lock()
+
+
+class StanError(Exception):
+    """A call into Stan failed, with this message."""
+
+
+class Library:
+    """A shared library, which stays loaded for the life of the process."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        try:
+            self.functions = ctypes.CDLL(path)
+            for name, (result, *arguments) in _SIGNATURES.items():
+                function = getattr(self.functions, name)
+                function.restype, function.argtypes = result, arguments
+        except (OSError, AttributeError) as error:
+            raise EhmcError(
+                f"'{path}' cannot be loaded as a BridgeStan library ({error}). "
+                "Pass the .stan file, or rebuild the library with bridgestan.compile_model."
+            ) from None
+        self.silence()
+
+    def silence(self) -> None:
+        """Discard what `print` statements write, for every model of this library."""
+        self.call("bs_set_print_callback", _DISCARD)
+
+    def address(self, name: str) -> int:
+        return ctypes.cast(getattr(self.functions, name), c_void_p).value or 0
+
+    def call(self, name: str, *arguments: Any) -> Any:
+        """Call a function whose last argument receives an error message."""
+        error = c_char_p()
+        result = getattr(self.functions, name)(*arguments, ctypes.byref(error))
+        if error.value is not None:
+            message = error.value.decode(errors="replace")
+            self.functions.bs_free_error_msg(error)
+            raise StanError(message.strip())
+        return result
+
+
+def open_library(path: str) -> Library:
+    """Load a library once: a compiled one must not be silenced again while it is printing."""
+    with _opening:
+        if path not in _libraries:
+            _libraries[path] = Library(path)
+        return _libraries[path]
+
+
+class Owned:
+    """An object in a library, which is released with its last reference."""
+
+    def __init__(self, library: Library, kind: str, *arguments: Any) -> None:
+        self.address: int = library.call(f"bs_{kind}_construct", *arguments)
+        if not self.address:
+            raise StanError(f"Stan could not construct the {kind}.")
+        release = getattr(library.functions, f"bs_{kind}_destruct")
+        weakref.finalize(self, release, self.address).atexit = False
+
+
+class Handle:
+    """A `bs_model`. Holding `owner` keeps `address` valid."""
+
+    def __init__(self, library: Library, address: int, owner: object) -> None:
+        self.library, self.address, self.owner = library, address, owner
+        self.dimension: int = library.functions.bs_param_unc_num(address)
+        self.info: str = library.functions.bs_model_info(address).decode(errors="replace")
+
+    @classmethod
+    def construct(cls, library: Library, data: str, seed: int) -> "Handle":
+        model = Owned(library, "model", data.encode(), seed)
+        return cls(library, model.address, model)
+
+    def new_rng(self, seed: int) -> Owned:
+        return Owned(self.library, "rng", seed)
+
+    def width(self, transformed: bool = False, generated: bool = False) -> int:
+        return int(self.library.functions.bs_param_num(self.address, transformed, generated))
+
+    def names(self) -> str:
+        """Give the names of all output columns, joined by commas."""
+        return str(self.library.functions.bs_param_names(self.address, True, True).decode())
+
+    def unconstrained_names(self) -> str:
+        return str(self.library.functions.bs_param_unc_names(self.address).decode())
+
+    def gradient(self, position: Floats) -> tuple[float, Floats]:
+        out = np.empty(self.dimension + 1)
+        self._evaluate("bs_log_density_gradient", True, True, position, out, out[1:].ctypes.data)
+        return float(out[0]), out[1:]
+
+    def constrain(
+        self, position: Floats, transformed: bool = False, rng: Owned | None = None
+    ) -> Floats:
+        """Give the parameters' columns. The generated quantities come too if there is an `rng`."""
+        generated = rng is not None
+        out = np.empty(self.width(transformed, generated))
+        stream = rng.address if rng else None
+        self._evaluate("bs_param_constrain", transformed, generated, position, out, stream)
+        return out
+
+    def unconstrain(self, values: Floats) -> Floats:
+        values, out = _vector(values, self.width()), np.empty(self.dimension)
+        self.library.call("bs_param_unconstrain", self.address, values.ctypes.data, out.ctypes.data)
+        return out
+
+    def _evaluate(
+        self, name: str, first: bool, second: bool, position: Floats, out: Floats, last: int | None
+    ) -> None:
+        position = _vector(position, self.dimension)
+        addresses = (position.ctypes.data, out.ctypes.data, last)
+        self.library.call(name, self.address, first, second, *addresses)
+
+
+def _vector(values: Floats, size: int) -> Floats:
+    return np.ascontiguousarray(values, dtype=np.float64).reshape(size)

@@ -1,0 +1,177 @@
+"""From what a user passes as `model` and `data` to a `Model`, on the backend that can run it."""
+
+import os
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ehmc_stan.errors import EhmcError
+from ehmc_stan.stan import compiled, embedded
+from ehmc_stan.stan.data import Data, check_data, clean_data
+from ehmc_stan.stan.embedded import UnsupportedError
+from ehmc_stan.stan.library import Handle, StanError, open_library
+from ehmc_stan.stan.model import BRIDGESTAN, EMBEDDED, Model, Recipe, stan_message
+from ehmc_stan.stan.program import GENERATED, Program, read_program
+from ehmc_stan.stan.reading import read_values
+
+BACKENDS = ("auto", BRIDGESTAN, EMBEDDED)
+
+_LIBRARY_SUFFIXES = (".so", ".dylib", ".dll")
+_STAN_CODE = re.compile(r"\b(data|parameters|model|quantities)\s*\{.*;", re.DOTALL)
+
+Notify = Callable[[str], None]
+
+
+def load_model(
+    model: Any, data: Any, *, seed: int, backend: str = "auto", notify: Notify = lambda _: None
+) -> Model:
+    """Load a program, a built library, a `StanModel` or a `CmdStanModel`.
+
+    `seed` is that of transformed data. `notify` is told of slow steps.
+    """
+    if backend not in BACKENDS:
+        raise EhmcError(f"`backend` must be one of {', '.join(BACKENDS)}, not {backend!r}.")
+    if hasattr(model, "stanlib"):
+        return _require(backend, _borrow(model, data))
+    if isinstance(model, str | os.PathLike) and Path(model).suffix.lower() in _LIBRARY_SUFFIXES:
+        return _require(backend, _load_library(model, data, seed))
+    return _Loader(_program(model), data, seed, notify).load(backend)
+
+
+def _program(model: Any) -> Program:
+    if hasattr(model, "stan_file"):
+        if not model.stan_file:
+            raise EhmcError("This CmdStanModel has only an executable. Pass its .stan file.")
+        options = getattr(model, "stanc_options", None) or getattr(model, "_stanc_options", {})
+        folders = options.get("include-paths") or ()
+        return read_program(
+            model.stan_file, folders.split(",") if isinstance(folders, str) else folders
+        )
+    if not isinstance(model, str | os.PathLike):
+        raise EhmcError(
+            "`model` must be the path of a .stan file or of a BridgeStan library, a "
+            f"bridgestan.StanModel or a cmdstanpy.CmdStanModel, not {type(model).__name__}."
+        )
+    if isinstance(model, str) and not model.endswith(".stan") and _STAN_CODE.search(model):
+        raise EhmcError("`model` holds Stan code. Save it in a .stan file, and pass its path.")
+    if Path(model).suffix.lower() == ".json":
+        raise EhmcError(f"'{os.fspath(model)}' is data. The program comes first, then the data.")
+    return read_program(model)
+
+
+class _Loader:
+    def __init__(self, program: Program, data: Any, seed: int, notify: Notify) -> None:
+        self.program, self.seed, self.notify = program, seed, notify
+        # Stan checks the program first, whatever the backend: our parser relies on that.
+        self.form: str | None = None
+        with suppress(UnsupportedError):
+            self.form = embedded.translate(program)
+        if not program.code.strip():
+            raise EhmcError(f"The Stan program '{program.path}' is empty.")
+        self.data = check_data(program, read_values(data, "data"))
+
+    def load(self, backend: str) -> Model:
+        try:
+            return self._compile() if backend == BRIDGESTAN else self._choose(backend == "auto")
+        except StanError as error:
+            raise _refusal(error, self.program.path, self.data, self.program) from None
+
+    def _choose(self, may_compile: bool) -> Model:
+        installed = compiled.installation() is not None
+        remedy = 'Pass backend="bridgestan".' if installed else compiled.HOW_TO_INSTALL
+        doubts = []
+        if may_compile and installed:
+            try:
+                return self._compile()
+            except compiled.BuildError as error:
+                remedy = str(error)
+                doubts.append(f"The embedded backend was used instead. {error}")
+        try:
+            model = self._embed(self.program, self.form)
+        except UnsupportedError as error:
+            problem = (
+                f"The embedded backend cannot run all of '{self.program.path}': {error}. "
+                f"It needs the compiled backend. {remedy}"
+            )
+            names = ", ".join(d.name for d in self.program.declarations[GENERATED])
+            try:
+                if not names:
+                    raise
+                model = self._embed(self.program.without_generated(), None)
+            except UnsupportedError:
+                raise EhmcError(problem) from None
+            doubts = [f"The generated quantities ({names}) are missing from the result. {problem}"]
+        model.doubts = tuple(doubts)
+        return model
+
+    def _embed(self, program: Program, form: str | None) -> Model:
+        embedded.check_types(program)
+        if self.data.unverified:
+            raise UnsupportedError(f"it cannot work out the shape of '{self.data.unverified[0]}'")
+        handle = embedded.construct(form or embedded.translate(program), self.data.json, self.seed)
+        model = self._model(handle, program, EMBEDDED)
+        dropped = [v.name for v in model.layout.variables if v.start == v.stop and 0 not in v.shape]
+        if dropped:
+            raise UnsupportedError(
+                f"it cannot compute {', '.join(dropped)}, "
+                "because one of them is unsupported or fails at every trial point"
+            )
+        return model
+
+    def _compile(self) -> Model:
+        library = compiled.build_library(self.program, self.notify)
+        handle = Handle.construct(library, self.data.json, self.seed)
+        return self._model(handle, self.program, BRIDGESTAN)
+
+    def _model(self, handle: Handle, program: Program, backend: str) -> Model:
+        name = Path(program.path).stem
+        recipe = Recipe(program.source, name, self.data.json, self.seed, backend)
+        return Model(handle, recipe, program, self.data.arrays)
+
+
+def _refusal(error: StanError, path: str, data: Data, program: Program | None) -> EhmcError:
+    message = stan_message(error, program)
+    for name, reason in data.ignored:
+        if f"variable name={name};" in message:
+            return EhmcError(f"In {data.source}, {reason}.")
+    return EhmcError(f"'{path}' cannot start with {data.source}: {message}")
+
+
+def _load_library(path: str | os.PathLike[str], given: Any, seed: int) -> Model:
+    file = Path(path).expanduser().resolve()
+    if not file.is_file():
+        raise EhmcError(f"The library '{os.fspath(path)}' does not exist.")
+    data = clean_data(read_values(given, "data"))
+    try:
+        handle = Handle.construct(open_library(str(file)), data.json, seed)
+    except StanError as error:
+        raise _refusal(error, os.fspath(path), data, None) from None
+    return _built(handle, data.json, seed, data)
+
+
+def _borrow(model: Any, given: Any) -> Model:
+    """Use a `bridgestan.StanModel`'s own handle, with the data and the seed that it holds."""
+    if given is not None:
+        raise EhmcError("A bridgestan.StanModel already holds its data. Leave `data` out.")
+    library = open_library(model.lib_path)
+    library.silence()
+    data = clean_data(read_values(model.data, "data"))
+    return _built(Handle(library, model.model, model), model.data or "{}", model.seed, data)
+
+
+def _built(handle: Handle, text: str, seed: int, data: Data) -> Model:
+    path = handle.library.path
+    backend = EMBEDDED if embedded.is_embedded(handle) else BRIDGESTAN
+    recipe = Recipe(None, Path(path).stem.removesuffix("_model"), text, seed, backend, path)
+    return Model(handle, recipe, None, data.arrays)
+
+
+def _require(backend: str, model: Model) -> Model:
+    if backend not in ("auto", model.backend):
+        raise EhmcError(
+            f'This model is already built for backend="{model.backend}". '
+            f'For backend="{backend}", pass its .stan file.'
+        )
+    return model

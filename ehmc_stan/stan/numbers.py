@@ -1,0 +1,198 @@
+"""One variable's value, from what a user gave to an array of numbers, and from that to JSON."""
+
+import math
+import sys
+from collections.abc import Mapping
+from decimal import Decimal
+from numbers import Complex
+from typing import Any
+
+import numpy as np
+import orjson
+from numpy.typing import NDArray
+
+from ehmc_stan.stan.declarations import Kind
+
+# About as many numbers as the largest data file holds.
+MAX_NUMBERS = 100_000_000
+STAN_INT = np.iinfo(np.int32)
+
+_WORDS = {sign + word for sign in ("", "+", "-") for word in ("nan", "inf", "infinity")}
+
+
+class BadValueError(Exception):
+    """What is wrong with a value. The caller adds where it came from."""
+
+
+def label(name: str, index: tuple[int, ...]) -> str:
+    """Name an element as Stan does, counting from 1."""
+    return f"{name}[{','.join(str(i + 1) for i in index)}]" if index else name
+
+
+def refuse_any(name: str, array: NDArray[Any], wrong: NDArray[np.bool_], rule: str) -> None:
+    """Raise for the first element that is `wrong`."""
+    if wrong.any():
+        index = tuple(map(int, np.unravel_index(wrong.argmax(), wrong.shape)))
+        count = np.count_nonzero(wrong)
+        others = f" ({count:,} elements are like this)" if count > 1 else ""
+        raise BadValueError(f"'{label(name, index)}' is {array[index]}, but {rule}{others}")
+
+
+def check_shape(name: str, given: tuple[int, ...], declared: tuple[int, ...], text: str) -> None:
+    """Raise unless the shapes are the same. JSON has one way to write every empty array: []."""
+    if given == declared or (0 in given and 0 in declared):
+        return
+    hint = ""
+    if len(given) == 2 and given[::-1] == declared:
+        hint = ". It may be transposed: the outer list holds the rows"
+    elif not given and declared == (1,):
+        hint = ". Put a single value in a list"
+    raise BadValueError(
+        f"'{name}' is declared as {text}, which is {describe(declared)}, "
+        f"but is given as {describe(given)}{hint}"
+    )
+
+
+def describe(shape: tuple[int, ...]) -> str:
+    return f"an array of shape {shape}" if shape else "a single number"
+
+
+def to_array(name: str, value: Any, kind: Kind) -> NDArray[Any]:
+    """Give a new array of int64, float64 or complex128."""
+    array = _numeric(name, value)
+    if kind == "complex":
+        return _complex(name, array)
+    if array.dtype.kind == "c":
+        raise BadValueError(f"'{name}' is complex, but is declared {kind}")
+    if kind == "real":
+        return array.astype(np.float64, order="C")
+    if array.dtype.kind == "f":
+        array = array.astype(np.float64)
+        refuse_any(name, array, array != np.rint(array), "must be an integer")
+    if array.size and (array.min() < STAN_INT.min or array.max() > STAN_INT.max):
+        outside = (array < STAN_INT.min) | (array > STAN_INT.max)
+        refuse_any(name, array, outside, f"a Stan int holds at most ±{STAN_INT.max:,}")
+    return array.astype(np.int64, order="C")
+
+
+def to_undeclared(name: str, value: Any) -> NDArray[Any]:
+    """Give integers where that loses nothing, since Stan takes them for a real variable too."""
+    array = _numeric(name, value)
+    try:
+        return to_array(name, array, "int")
+    except BadValueError:
+        return to_array(name, array, "complex" if array.dtype.kind == "c" else "real")
+
+
+def _complex(name: str, array: NDArray[Any]) -> NDArray[Any]:
+    if array.dtype.kind == "c" or not array.size:
+        return array.astype(np.complex128, order="C")
+    if array.shape[-1:] != (2,):
+        raise BadValueError(f"'{name}' must hold complex numbers, or pairs [real, imaginary]")
+    return array.astype(np.float64, order="C").view(np.complex128)[..., 0]
+
+
+def _numeric(name: str, value: Any) -> NDArray[Any]:
+    if isinstance(size := getattr(value, "size", 0), int) and size > MAX_NUMBERS:
+        raise BadValueError(f"'{name}' has {size:,} numbers, past the limit of {MAX_NUMBERS:,}")
+    value = _show_missing(value)
+    try:
+        array = np.asarray(value)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise BadValueError(_ragged(name, value) or f"'{name}' is not an array: {error}") from None
+    if array.dtype.kind in "biufc":
+        return array
+    if array.dtype.kind in "mMV":
+        raise BadValueError(f"'{name}' holds {array.dtype} values. Convert them to numbers")
+    items = np.asarray(value, dtype=object)
+    if items.ndim and items.size and all(map(_is_list, items.flat)):  # such as a column of lists
+        return _numeric(name, items.tolist())
+    numbers = [_number(item) for item in items.flat]
+    if None in numbers:
+        index = tuple(map(int, np.unravel_index(numbers.index(None), items.shape)))
+        raise BadValueError(f"'{label(name, index)}' is {_not_a_number(items[index])}")
+    return np.array(numbers).reshape(items.shape)
+
+
+def _show_missing(value: Any) -> Any:
+    """Keep NumPy from turning pandas' NA into NaN, and from dropping a mask."""
+    if isinstance(value, list | tuple):
+        rows = value and not isinstance(value[0], int | float | list)
+        return [_show_missing(row) for row in value] if rows else value
+    if hasattr(value, "mask") and isinstance(value, np.ndarray) and np.ma.is_masked(value):
+        return np.where(np.ma.getmaskarray(value), np.array(None), np.ma.getdata(value))
+    pandas = sys.modules.get("pandas")
+    if pandas and hasattr(value, "isna"):
+        dtypes = value.dtypes if isinstance(value, pandas.DataFrame) else [value.dtype]
+        if any(getattr(dtype, "na_value", None) is pandas.NA for dtype in dtypes):
+            return value.astype(object)
+    return value
+
+
+def _number(item: Any) -> float | complex | None:
+    if isinstance(item, str):
+        return float(item) if item.lower() in _WORDS else None
+    if not isinstance(item, Complex | Decimal | np.bool_):
+        return None
+    try:
+        return complex(item) if isinstance(item, complex) else float(item)  # type: ignore[arg-type]
+    except OverflowError:
+        return None
+
+
+def _not_a_number(item: Any) -> str:
+    if item is None or type(item).__name__ in ("NAType", "NaTType"):
+        return "missing (null, None or NA). Stan has no missing values: drop or model them"
+    if isinstance(item, str):
+        return f"the text {item[:40]!r}, not a number"
+    if isinstance(item, int):
+        return "too large for Stan"
+    return f"a {type(item).__name__}, not a number or an array"
+
+
+def _is_list(item: Any) -> bool:
+    return isinstance(item, list | tuple | range) or getattr(item, "ndim", 0) > 0
+
+
+def _ragged(name: str, value: Any) -> str | None:
+    """Find two elements at one depth that differ in length."""
+
+    def length(item: Any) -> str:
+        return f"has length {len(item)}" if _is_list(item) else "is a single value"
+
+    level: list[tuple[tuple[int, ...], Any]] = [((), value)]
+    while level and len(level[0][0]) < 32:
+        start, first = level[0]
+        for index, item in level:
+            if length(item) != length(first):
+                return (
+                    f"'{name}' is ragged: {label(name, start)} {length(first)}, "
+                    f"but {label(name, index)} {length(item)}"
+                )
+        if not _is_list(first):
+            break
+        level = [((*index, i), part) for index, item in level for i, part in enumerate(item)]
+    return None
+
+
+def to_json(value: Any) -> str:
+    """Write arrays, in mappings and lists, in the one form that every Stan engine reads."""
+    if isinstance(value, Mapping):
+        return "{" + ",".join(f'"{name}":{to_json(part)}' for name, part in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ",".join(map(to_json, value)) + "]"
+    if not value.size:
+        return "[]"
+    if value.dtype.kind == "c":
+        value = np.stack([value.real, value.imag], axis=-1)
+    text = orjson.dumps(value if value.ndim else value.item(), option=orjson.OPT_SERIALIZE_NUMPY)
+    if value.dtype.kind == "i" or b"n" not in text:
+        return text.decode()
+    # orjson writes null for whatever is not finite.
+    first, *rest = text.decode().split("null")
+    words = map(_word, value[~np.isfinite(value)].tolist())
+    return first + "".join(word + piece for word, piece in zip(words, rest, strict=True))
+
+
+def _word(number: float) -> str:
+    return '"NaN"' if math.isnan(number) else '"Inf"' if number > 0 else '"-Inf"'

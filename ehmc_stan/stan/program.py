@@ -1,0 +1,168 @@
+"""A Stan program as one text, which remembers the file and line that each part came from."""
+
+import os
+import re
+from bisect import bisect_right
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+from ehmc_stan.errors import EhmcError
+from ehmc_stan.stan.declarations import Declaration, parse_declarations
+from ehmc_stan.stan.text import MEBIBYTE, read_text, refuse_size
+
+# Generated programs reach some hundred kilobytes, and real includes nest two or three deep.
+MAX_PROGRAM_BYTES = 8 * MEBIBYTE
+MAX_INCLUDE_DEPTH = 32
+MAX_INCLUDES = 2000
+
+PARAMETERS = "parameters"
+TRANSFORMED = "transformed parameters"
+GENERATED = "generated quantities"
+OUTPUT_BLOCKS = (PARAMETERS, TRANSFORMED, GENERATED)
+
+_PROSE = r'//[^\n]*|/\*.*?(?:\*/|\Z)|"[^"\n]*"'
+_COMMENT_OR_STRING = re.compile(_PROSE, re.DOTALL)
+_INCLUDE = re.compile(
+    _PROSE + r"""|\#include\s+(?:"([^"\n]*)"|'([^'\n]*)'|<([^>\n]*)>|(\S+))""", re.DOTALL
+)
+_BRACE = re.compile(r"[{}]")
+_PLACE = re.compile(r"(?<=in )'[^\n]*?', line (\d+)(, column \d+ to line )?(?(2)(\d+))")
+_QUOTED_LINE = re.compile(r"^( *\d+):(?=  )", re.MULTILINE)
+
+
+class Origin(NamedTuple):
+    """From `line` on, the expanded text is `file` from `file_line` on."""
+
+    line: int
+    file: str
+    file_line: int
+
+
+@dataclass(frozen=True)
+class Program:
+    """`path` is as the user typed it. Blocks can be asked for once Stan has accepted the text."""
+
+    source: str
+    path: str
+    origins: tuple[Origin, ...] = ()
+
+    @cached_property
+    def code(self) -> str:
+        """The source, with comments and the insides of strings blanked."""
+        return _COMMENT_OR_STRING.sub(_blank, self.source)
+
+    @cached_property
+    def _spans(self) -> dict[str, tuple[int, int]]:
+        spans, depth, start, opening = {}, 0, 0, 0
+        for brace in _BRACE.finditer(self.code):
+            depth += 1 if brace[0] == "{" else -1
+            if brace[0] == "{" and depth == 1:
+                opening = brace.start()
+            elif depth == 0:
+                spans[" ".join(self.code[start:opening].split())] = (start, brace.end())
+                start = brace.end()
+        return spans
+
+    @cached_property
+    def declarations(self) -> dict[str, tuple[Declaration, ...]]:
+        """The variables of the data block and of each block that is output."""
+        return {
+            name: parse_declarations(self.blocks(name).partition("{")[2][:-1])
+            for name in ("data", *OUTPUT_BLOCKS)
+        }
+
+    def blocks(self, *names: str) -> str:
+        """Give the code of those of these blocks that the program has."""
+        return "".join(self.code[slice(*self._spans[n])] for n in names if n in self._spans)
+
+    def without_generated(self) -> "Program":
+        """Give the program without its generated quantities, which are always its last block."""
+        end = self._spans.get(GENERATED, (len(self.source),))[0]
+        return Program(self.source[:end] + "\n", self.path, self.origins)
+
+    def locate(self, message: str) -> str:
+        """Put the user's files and lines into one of Stan's messages."""
+
+        def place(match: re.Match[str]) -> str:
+            file, line = self._origin(int(match[1]))
+            end = f"{match[2]}{self._origin(int(match[3]))[1]}" if match[2] else ""
+            return f"'{file}', line {line}{end}"
+
+        def margin(match: re.Match[str]) -> str:
+            return f"{self._origin(int(match[1]))[1]:>{len(match[1])}}:"
+
+        return _QUOTED_LINE.sub(margin, _PLACE.sub(place, message)).strip()
+
+    def _origin(self, line: int) -> tuple[str, int]:
+        index = bisect_right(self.origins, line, key=lambda origin: origin.line)
+        if not index:
+            return self.path, line
+        origin = self.origins[index - 1]
+        return origin.file, origin.file_line + line - origin.line
+
+
+def _blank(match: re.Match[str]) -> str:
+    size = len(match[0])
+    return f'"{" " * (size - 2)}"' if match[0][0] == '"' else " " * size
+
+
+def read_program(path: str | os.PathLike[str], include_paths: Sequence[str] = ()) -> Program:
+    """Read a program and all that it includes."""
+    typed = os.fspath(path)
+    expansion = _Expansion([Path(typed).parent, *map(Path, include_paths)])
+    expansion.add(typed, ())
+    return Program("".join(expansion.pieces), typed, tuple(expansion.origins))
+
+
+class _Expansion:
+    def __init__(self, folders: list[Path]) -> None:
+        self.folders = folders
+        self.pieces: list[str] = []
+        self.origins: list[Origin] = []
+        self.lines = self.size = self.includes = 0
+
+    def add(self, file: str, parents: tuple[str, ...]) -> None:
+        text = read_text(file, "included file" if parents else "Stan program", MAX_PROGRAM_BYTES)
+        self.size += len(text)
+        if self.size > MAX_PROGRAM_BYTES:
+            raise refuse_size(f"With its includes, the program '{parents[0]}'", MAX_PROGRAM_BYTES)
+        start, line = 0, 1
+        for match in _INCLUDE.finditer(text) if "#include" in text else ():
+            if match.lastindex:
+                self._append(text[start : match.start()], file, line)
+                line += text.count("\n", start, match.end())
+                start = match.end()
+                chain = (*parents, file)
+                self.add(self._find(match[match.lastindex], chain, line), chain)
+        self._append(text[start:], file, line)
+
+    def _append(self, piece: str, file: str, line: int) -> None:
+        piece = piece if piece.endswith("\n") else piece + "\n"
+        self.origins.append(Origin(self.lines + 1, file, line))
+        self.pieces.append(piece)
+        self.lines += piece.count("\n")
+
+    def _find(self, name: str, chain: tuple[str, ...], line: int) -> str:
+        where = f"'{chain[-1]}', line {line}"
+        self.includes += 1
+        if self.includes > MAX_INCLUDES:
+            raise EhmcError(f"{where}: more includes than the limit of {MAX_INCLUDES:,}.")
+        if len(chain) > MAX_INCLUDE_DEPTH:
+            raise EhmcError(f"{where}: includes nest deeper than the limit of {MAX_INCLUDE_DEPTH}.")
+        folders = dict.fromkeys([*self.folders, Path(chain[-1]).parent])
+        for folder in folders:
+            # Stan looks for "/a.stan" inside the include folders too.
+            for candidate in (folder / name.lstrip("/"), folder / name):
+                if os.path.isfile(_real(candidate)):  # noqa: PTH113 (never raises)
+                    if _real(candidate) in map(_real, chain):
+                        raise EhmcError(f"{where}: '{name}' includes itself.")
+                    return str(candidate)
+        searched = ", ".join(f"'{folder}'" for folder in folders)
+        raise EhmcError(f"{where}: the included file '{name}' is not in {searched}.")
+
+
+def _real(path: str | Path) -> str:
+    return os.path.realpath(os.path.expanduser(path))  # noqa: PTH111 (never raises)
