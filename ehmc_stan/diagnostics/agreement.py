@@ -30,7 +30,7 @@ def compare(first: Iterable[Floats], second: Iterable[Floats]) -> Agreement:
     if not tests:
         return Agreement(np.empty(0), np.empty(0, bool))
     errors, chances = np.concatenate(tests, axis=2)
-    level = FALSE_ALARM / max(1, np.count_nonzero(~np.isnan(errors)))
+    level = FALSE_ALARM / max(1, int(np.count_nonzero(~np.isnan(errors))))
     return Agreement(np.fmax.reduce(errors), (chances < level).any(axis=0))
 
 
@@ -42,11 +42,11 @@ def _test(first: Floats, second: Floats) -> Floats:
     center = pooled.mean(axis=2, keepdims=True)
     low, high = np.quantile(pooled, TAILS, axis=2, keepdims=True)
 
-    def statistics(run: Floats) -> Iterator[Floats]:
+    def statistics(run: Floats) -> Iterator[Floats | Booleans]:
         yield run - center
         yield (run - center) ** 2
-        yield (run <= low).astype(float)
-        yield (run >= high).astype(float)
+        yield run <= low
+        yield run >= high
 
     errors, chances = [], []
     for pair in zip(statistics(first), statistics(second), strict=True):

@@ -67,12 +67,12 @@ def _likely_order(rows: Floats) -> Integers:
 def _rank(rows: Floats, table: Floats) -> tuple[Floats, Integers]:
     """Give each row's plain and folded normal scores, and the order that sorts it."""
     columns, size = rows.shape
-    orders, scores = _likely_order(rows), np.empty((columns, 2, size))
+    orders, scores = _likely_order(rows), np.empty((2, columns, size))
     work, merged = np.empty((2, size)), np.empty(size, np.int64)
-    for row, order, out in zip(rows, orders, scores, strict=True):
-        if not score_ranks(row, order, table, work, merged, out):
+    for row, order, plain, folded in zip(rows, orders, scores[0], scores[1], strict=True):
+        if not score_ranks(row, order, table, work, merged, plain, folded):
             order[:] = row.argsort()
-            score_ranks(row, order, table, work, merged, out)
+            score_ranks(row, order, table, work, merged, plain, folded)
     return scores, orders
 
 
@@ -87,12 +87,12 @@ def _measure(whole: Floats, even: Floats, table: Floats, groups: int) -> tuple[F
         limits = rows[np.arange(columns)[:, None], orders[:, ranks]]
     else:
         limits = np.sort(whole.reshape(columns, -1), axis=1)[:, ranks]
-    tails = [effective_size((even <= limit[:, None, None]).astype(float)) for limit in limits.T]
+    tails = [effective_size(even <= limit[:, None, None]) for limit in limits.T]
 
     series = scores.reshape(2 * columns, chains, -1)
     with np.errstate(divide="ignore", invalid="ignore"):
         rhat = nested_rhat(series, groups) if groups < chains else _split_rhat(series)
-    return effective_size(series[::2]), np.minimum(*tails), np.fmax(rhat[::2], rhat[1::2])
+    return effective_size(series[:columns]), np.minimum(*tails), np.fmax(*rhat.reshape(2, -1))
 
 
 def _split_rhat(scores: Floats) -> Floats:

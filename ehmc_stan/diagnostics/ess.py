@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ehmc_stan.arrays import Booleans, Floats
-from ehmc_stan.diagnostics.nested import superchains
+from ehmc_stan.diagnostics.nested import nested_ess, superchains
 from ehmc_stan.hot.mixing import sum_correlations
 
 # Values in a block: its work arrays stay in the processor's cache, and Ctrl-C is seen between two.
@@ -38,8 +38,11 @@ def varies(block: Floats) -> Booleans:
 
 
 def by_chain_means(chains: int, draws: int) -> bool:
-    """Tell whether the chains are so short and so many that their means give the better ESS."""
-    return draws < SHORTEST_FOR_LAGS and superchains(chains, draws) < chains
+    """Tell whether the chains are so short and so many that their means give the better ESS.
+
+    Sums of autocorrelations are too kind to short chains, and the means of few chains are noisy.
+    """
+    return draws < max(SHORTEST_FOR_LAGS, chains) and superchains(chains, draws) < chains
 
 
 def measurable(chains: int, draws: int) -> bool:
@@ -47,7 +50,7 @@ def measurable(chains: int, draws: int) -> bool:
     return draws >= FEWEST_DRAWS or (draws > 0 and by_chain_means(chains, draws))
 
 
-def without_middle(block: Floats) -> Floats:
+def without_middle(block: NDArray[Any]) -> NDArray[Any]:
     """Drop the middle draw of chains that are to be split in halves and have an odd length."""
     _, chains, draws = block.shape
     if draws % 2 == 0 or by_chain_means(chains, draws):
@@ -55,7 +58,7 @@ def without_middle(block: Floats) -> Floats:
     return np.ascontiguousarray(np.delete(block, draws // 2, axis=2))
 
 
-def effective_size(series: Floats) -> Floats:
+def effective_size(series: NDArray[Any]) -> Floats:
     """Give the ESS of each column's mean, on split chains (Vehtari et al., arXiv:1903.08008).
 
     As in ArviZ, a constant column counts every draw.
@@ -65,27 +68,18 @@ def effective_size(series: Floats) -> Floats:
         return np.full(columns, np.nan)
     series = without_middle(series)
     size = chains * series.shape[2]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        if by_chain_means(chains, draws):
-            between = series.mean(axis=2).var(axis=1, ddof=1)
-            return np.fmin(chains * series.var(axis=(1, 2), ddof=1) / between, size)
-        times = _correlation_times(series.reshape(columns, 2 * chains, draws // 2))
-    return size / np.maximum(times, 1 / np.log10(size))
+    if by_chain_means(chains, draws):
+        return nested_ess(series, superchains(chains, draws))
+    rows = np.require(series.reshape(columns, size), float, ("C", "W"))
+    return size / np.maximum(_correlation_times(rows, draws // 2), 1 / np.log10(size))
 
 
-def _correlation_times(halves: Floats) -> Floats:
-    columns, count, length = halves.shape
-    means = halves.mean(axis=2)
-    between = means.var(axis=1, ddof=1)
-    centred = np.subtract(halves, means[:, :, None], order="C")
-    rows, times = centred.reshape(columns, count * length), np.empty(columns)
-    sum_correlations(rows, length, between, np.empty((columns, 0)), DIRECT_LAGS, times)
-    for column in np.flatnonzero(np.isinf(times)):
-        power = sum(abs(np.fft.rfft(half, 2 * length)) ** 2 for half in centred[column])
-        known = np.fft.irfft(power)[None, :length] / (count * length)
-        one = slice(column, column + 1)
-        sum_correlations(rows[one], length, between[one], known, length, times[one])
-    for column in np.flatnonzero(between == 0):
-        if not rows[column].any():
-            times[column] = 1
+def _correlation_times(rows: Floats, length: int) -> Floats:
+    work, times = np.empty(rows.shape[1]), np.empty(len(rows))
+    sum_correlations(rows, length, np.empty(0), DIRECT_LAGS, work, times)
+    for row in np.flatnonzero(np.isinf(times)):
+        halves = rows[row].reshape(-1, length)
+        power = sum(abs(np.fft.rfft(half - half.mean(), 2 * length)) ** 2 for half in halves)
+        known = np.fft.irfft(power)[:length] / len(work)
+        sum_correlations(rows[row : row + 1], length, known, length, work, times[row : row + 1])
     return times

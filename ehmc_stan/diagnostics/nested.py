@@ -16,6 +16,8 @@ FEWEST_SUPERCHAINS = 8
 MOST_SUPERCHAINS = 32
 # Enough that the noise in a superchain's mean stays far below the bar of 1.01.
 SUPERCHAIN_DRAWS = 800
+# The variance of 8 superchains' means is this many times too large by chance once in a hundred.
+CHANCE_RATIO = 2.6
 
 
 def superchains(chains: int, draws: int) -> int:
@@ -29,7 +31,27 @@ def nested_rhat(series: Floats, groups: int) -> Floats:
     """Give the nested R-hat of series shaped (column, chain, draw), in `groups` superchains."""
     means = series.mean(axis=2)
     variances = series.var(axis=2, ddof=min(1, series.shape[2] - 1))
-    members = [slice(group, None, groups) for group in range(groups)]
-    between = np.var([means[:, m].mean(axis=1) for m in members], axis=0, ddof=1)
-    within = [means[:, m].var(axis=1, ddof=1) + variances[:, m].mean(axis=1) for m in members]
-    return np.sqrt(1 + between / np.mean(within, axis=0))
+    within = [
+        means[:, group::groups].var(axis=1, ddof=1) + variances[:, group::groups].mean(axis=1)
+        for group in range(groups)
+    ]
+    return np.sqrt(1 + _between(means, groups) / np.mean(within, axis=0))
+
+
+def nested_ess(series: Floats, groups: int) -> Floats:
+    """Give the ESS of each column's mean from the scatter of the chains' means.
+
+    Where the superchains scatter more than their chains explain, the starts are remembered, and
+    only the superchains are independent.
+    """
+    _, chains, draws = series.shape
+    with np.errstate(all="ignore"):
+        means = series.mean(axis=2)
+        apart, together = means.var(axis=1, ddof=1) / chains, _between(means, groups) / groups
+        error = np.where(together > CHANCE_RATIO * apart, together, apart)
+        sizes = np.where(error == 0, np.inf, series.var(axis=(1, 2), ddof=1) / error)
+    return np.minimum(sizes, chains * draws)
+
+
+def _between(means: Floats, groups: int) -> Floats:
+    return np.var([means[:, group::groups].mean(axis=1) for group in range(groups)], axis=0, ddof=1)

@@ -14,7 +14,7 @@ from ehmc_stan.errors import EhmcError
 
 
 @cache
-def _constructor() -> Callable[[Mapping[str, xr.Dataset]], Any]:
+def _constructor() -> Callable[[Any], Any]:
     if not version("arviz").startswith("0."):
         return xr.DataTree.from_dict
     with warnings.catch_warnings():

@@ -180,7 +180,7 @@ def _failed_checks(sampler: str, row: dict[str, Any]) -> list[str]:
 def _figure(value: Any) -> str:
     if isinstance(value, bool | np.bool_) or not isinstance(value, int | float | np.number):
         return str(value)
-    if isinstance(value, int | np.integer) or abs(value) >= 100:
+    if isinstance(value, int | np.integer) or abs(float(value)) >= 100:
         return f"{value:,.0f}"
     # R-hat needs its third decimal.
     return f"{value:.3f}" if 0.9 < value < NOISE_RATIO else f"{value:.3g}"

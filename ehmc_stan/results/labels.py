@@ -90,14 +90,15 @@ def arrange(labels: Labels, model: "Model") -> Arrangement:
         for name, values in _observations(labels.observed_data, model).items()
     }
 
-    for entries in (*groups.values(), observed):
+    every: list[Mapping[str, Entry | Observation]] = [*groups.values(), observed]
+    for entries in every:
         used = {dim for entry in entries.values() for dim in entry.dims}
         if clashes := sorted(used.intersection(entries)):
             raise EhmcError(
                 f"`{clashes[0]}` names both a variable and a dimension. "
                 "Give the dimension another name in `dims`."
             )
-    known = {*variables, *observed, *(name for entries in groups.values() for name in entries)}
+    known = set(variables).union(*every)
     doubts += [
         f"`dims` names `{name}`, which is not in the program.{_suggestion(name, known)}"
         for name in axes.given_dims

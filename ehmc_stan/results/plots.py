@@ -16,7 +16,7 @@ from ehmc_stan.values import INTEGRATOR_NAMES, Kernel
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+    from matplotlib.figure import Figure, SubFigure
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLORS = ("#0072B2", "#E69F00", "#009E73")
@@ -53,8 +53,7 @@ def plot_comparison(idata: Any, var_names: Sequence[str] | str | None = None) ->
 
     rows = -(-len(shown) // MARGINALS_A_ROW)
     heights = (1.5 + 0.2 * len(usable) if len(usable) <= NAMED_ROWS else 3.4, 0.4 + 1.8 * rows)
-    figure = _figure(sum(heights))
-    top, bottom = figure.subfigures(2, 1, height_ratios=heights)
+    figure, top, bottom = _figure(*heights)
     top.suptitle("Effective draws (lesser of bulk and tail), with calibration and warm-up charged")
     costs = {
         "per 1,000 evaluations": [run.cost.evaluations / 1000 for run in runs],
@@ -87,22 +86,25 @@ def plot_calibration(source: Any) -> "Figure":
     kernel = calibration.kernel
     if not calibration.particles.positions.size:
         raise EhmcError("There is no calibration to plot: the program has no parameters.")
-    figure = _figure(6.4)
-    top, bottom = figure.subfigures(2, 1)
+    figure, top, bottom = _figure(3.2, 3.2)
     top.suptitle("The learned step size ε and path length L")
     joint, steps, lengths = top.subplots(1, 3)
     _table(joint, kernel)
     _weights(steps, kernel.step_sizes, kernel.weights, "step size ε")
     _weights(lengths, kernel.lengths, kernel.weights, "steps L")
     bottom.suptitle("The path to the particles")
-    _history(*bottom.subplots(1, 2), calibration.history)
+    tempering, sizes = bottom.subplots(1, 2)
+    _history(tempering, sizes, calibration.history)
     return _finished(figure)
 
 
-def _figure(height: float) -> "Figure":
+def _figure(*heights: float) -> tuple["Figure", "SubFigure", "SubFigure"]:
+    """Open a figure with an upper and a lower part, of these heights in inches."""
     from matplotlib import pyplot
 
-    return pyplot.figure(figsize=(WIDTH, height), layout="constrained")
+    figure = pyplot.figure(figsize=(WIDTH, sum(heights)), layout="constrained")
+    grid = figure.add_gridspec(2, 1, height_ratios=heights)
+    return figure, figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
 
 
 def _finished(figure: "Figure") -> "Figure":

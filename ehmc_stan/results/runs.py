@@ -46,7 +46,7 @@ class Columns:
             count = prod(array.shape[2:])
             step = width or self.width
             for start in range(0, count, step):
-                index = np.unravel_index(
+                index: Any = np.unravel_index(
                     np.arange(start, min(start + step, count)), array.shape[2:]
                 )
                 yield np.array(np.moveaxis(array[(..., *index)], 2, 0), float, order="C")
@@ -60,7 +60,8 @@ class Columns:
         """Give the draws of one column, as (chain, draw)."""
         for variable in self.variables:
             if number < (count := prod(variable.shape[2:])):
-                return variable.values[(..., *np.unravel_index(number, variable.shape[2:]))]
+                index: Any = np.unravel_index(number, variable.shape[2:])
+                return variable.values[(..., *index)]
             number -= count
         raise IndexError(number)
 
