@@ -139,16 +139,17 @@ def move_particles(
     max_steps: int,
     retries: int,
     target: float,
+    moves: int,
     step_sizes: Vector,
     trace: Cube,
 ) -> None:
     """Move each point by HMC while its own step size seeks the acceptance `target`.
 
-    This adapts, so it serves calibration alone. `trace` gets every state.
+    This adapts, so it serves calibration alone. `trace` gets evenly spaced states.
     """
     for chain in range(len(points)):
         point = points[chain]
-        for move in range(trace.shape[1]):
+        for move in range(moves):
             refresh(point, rng)
             duration = time * (1.0 + TIME_JITTER * (2.0 * rng.random() - 1.0))
             wanted = duration / step_sizes[chain] + rng.random()
@@ -162,5 +163,5 @@ def move_particles(
             gain = LAST_GAIN + FIRST_GAIN / (move + 2.0)
             size = step_sizes[chain] * math.exp(gain * ((0.0 if retried else acceptance) - target))
             step_sizes[chain] = size if size < 2.0 * time else 2.0 * time
-            _record(point, trace[chain, move])
+            _record(point, trace[chain, move * trace.shape[1] // moves])
             link[DONE] += 1

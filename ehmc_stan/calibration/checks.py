@@ -1,0 +1,97 @@
+"""Checking a run against its calibration.
+
+Chains that start from one calibration share its blind spots, so R-hat alone is too kind.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ehmc_stan.arrays import Booleans, Floats
+from ehmc_stan.particles import Particles
+
+# The particles missed a region if this share of the draws lies beyond their range widened by this
+# many times that range on either side. Few particles have too short a range to tell.
+OUTSIDE_SHARE, OUTSIDE_MARGIN, FEWEST_PARTICLES = 0.03, 1.0, 32
+# Acceptance has collapsed if in this share of a coordinate's most extreme draws, and at least this
+# many, it is below this share of its mean.
+TAIL_SHARE, FEWEST_IN_TAIL, COLLAPSE = 0.02, 16, 0.12
+# A chain that repeats one draw this often is stuck: at an acceptance of 0.5 that has a chance of 10⁻⁹.
+LONG_STICK = 30
+# A stuck draw is blamed on the coordinates that lie at least this share as far out as the furthest.
+BLAME = 0.8
+NAMED = 5
+
+Namer = Callable[[], tuple[str, ...]]
+
+
+def _listed(names: Namer, flagged: Booleans) -> str:
+    indices, labels = np.flatnonzero(flagged), names()
+    more = f" and {len(indices) - NAMED} more" if len(indices) > NAMED else ""
+    return ", ".join(labels[i] for i in indices[:NAMED]) + more
+
+
+def _outside(positions: Floats, particles: Particles) -> Booleans:
+    if len(particles) < FEWEST_PARTICLES:
+        return np.zeros(positions.shape[1], dtype=bool)
+    low, high = particles.positions.min(axis=0), particles.positions.max(axis=0)
+    margin = OUTSIDE_MARGIN * (high - low)
+    beyond = (positions < low - margin) | (positions > high + margin)
+    return np.asarray(beyond.sum(axis=0) > max(OUTSIDE_SHARE * len(positions), FEWEST_IN_TAIL))
+
+
+def _collapsed(positions: Floats, acceptance: Floats) -> Booleans:
+    size = int(TAIL_SHARE * len(positions))
+    poor = COLLAPSE * acceptance.mean()
+    if size < FEWEST_IN_TAIL or np.sort(acceptance)[:size].mean() >= poor:
+        return np.zeros(positions.shape[1], dtype=bool)
+    order = np.argsort(positions.T, axis=1)
+    ends = acceptance[order[:, :size]].mean(axis=1), acceptance[order[:, -size:]].mean(axis=1)
+    return np.asarray(np.minimum(*ends) < poor)
+
+
+def _longest_stick(lp: Floats) -> tuple[int, int, int]:
+    """Give the length of the longest run of one value, its chain, and a draw in its middle."""
+    fresh = np.ones(lp.shape, dtype=bool)
+    fresh[:, 1:] = lp[:, 1:] != lp[:, :-1]
+    begins = np.flatnonzero(fresh)
+    lengths = np.diff(begins, append=lp.size)
+    longest = int(np.argmax(lengths))
+    return int(lengths[longest]), *divmod(int(begins[longest] + lengths[longest] // 2), lp.shape[1])
+
+
+def disagreements(
+    trace: Floats, stats: dict[str, NDArray[Any]], particles: Particles, names: Namer
+) -> list[str]:
+    """Say where a run did what its calibration did not foresee. `trace` has evenly spaced draws."""
+    (_, traced, dimension), draws = trace.shape, stats["lp"].shape[1]
+    if not dimension:
+        return []
+    positions, found = trace.reshape(-1, dimension), []
+    if (flagged := _outside(positions, particles)).any():
+        found.append(f"many draws lie far outside the particles in {_listed(names, flagged)}")
+    # A traced draw is the last of its stretch, so the next stretch begins with the move from it.
+    following = np.minimum(-(-np.arange(1, traced + 1) * draws // traced), draws - 1)
+    if (flagged := _collapsed(positions, stats["acceptance_rate"][:, following].ravel())).any():
+        found.append(f"acceptance collapses in a tail of {_listed(names, flagged)}")
+    length, chain, draw = _longest_stick(stats["lp"])
+    moved = np.ptp(stats["lp"]) > 0 or stats["acceptance_rate"].mean() < COLLAPSE
+    if length >= LONG_STICK and moved:
+        point = trace[chain, draw * traced // draws]
+        far = np.nan_to_num(np.abs(point - positions.mean(axis=0)) / positions.std(axis=0))
+        found.append(
+            f"chain {chain} stuck for {length} draws where "
+            f"{_listed(names, far >= BLAME * far.max())} lay furthest out"
+        )
+    return found
+
+
+def describe(found: list[str]) -> str:
+    """Word the warning for disagreements that remain."""
+    return (
+        f"The run disagrees with its calibration: {'; '.join(found)}. Part of the posterior may be "
+        "missed or wrongly weighted, whatever R-hat says. Reparameterize these parameters or give "
+        "them firmer priors, and compare with another seed or with compare_nuts=True."
+    )

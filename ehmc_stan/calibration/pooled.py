@@ -1,0 +1,156 @@
+"""One distribution of step size and length for all particles, chosen by trial transitions.
+
+The paper tunes a step size for each particle, and many of those are unstable elsewhere. Here every
+candidate makes one transition from each particle, with the same random numbers, and the one that
+promises the most ESS a gradient wins.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ehmc_stan.arrays import Floats
+from ehmc_stan.calibration.mixing import QUARTER_TURN
+from ehmc_stan.chains import make_kernel, run_chains, settled_points
+from ehmc_stan.hot import chains as hot
+from ehmc_stan.parallel.tasks import Port, Runner
+from ehmc_stan.settings import Plan
+from ehmc_stan.values import INTEGRATOR_NAMES, LEAPFROG, ROTATION, SPLIT, Kernel, Transport
+
+# The candidates' mean lengths, each about 4/3 of the one before.
+LADDER = (1, 2, 3, 4, 5, 7, 9, 12, 16, 22, 30, 40, 54, 72, 96, 128, 172, 230, 310, 420, 560, 750)
+# Path times spread this far around the chosen one, against resonance. Paths of a step or two follow
+# a posterior that is near Gaussian, and lose more than they gain from it.
+ROWS, JITTER, SHORT_JITTER, SHORT = 8, 0.3, 0.08, 2
+# This share of transitions takes finer steps, which free a chain where the usual ones stick.
+CAREFUL_SHARE, CAREFUL_FACTOR = 0.05, 3
+# Rejections cluster in the tails, so they cost more ESS than their mean suggests.
+REJECTION_POWER = 1.3
+TRIAL_BLOCKS = 2
+# Retries are dropped to one where they fail for this share of all transitions: that is a hard edge.
+FUTILE_SHARE = 0.04
+
+
+class Trial(NamedTuple):
+    """A candidate and how it did."""
+
+    integrator: int
+    length: int
+    acceptance: float
+    retried: float
+    diverged: float
+    steps: float
+
+    @property
+    def efficiency(self) -> float:
+        """Give the ESS a transition, if every accepted one were an independent draw."""
+        return float((self.acceptance / (2 - self.acceptance)) ** REJECTION_POWER)
+
+
+def _table(integrator: int, length: int, time: float, retries: int, careful: bool) -> Kernel:
+    factors = 1 + (SHORT_JITTER if length <= SHORT else JITTER) * np.linspace(-1, 1, ROWS)
+    lengths = np.maximum(1, np.rint(length * factors))
+    sizes, kinds, weights = time * factors / lengths, np.full(ROWS, integrator), np.ones(ROWS)
+    if careful:
+        fine = CAREFUL_FACTOR * length
+        sizes, lengths = np.append(sizes, time / fine), np.append(lengths, fine)
+        kinds = np.append(kinds, SPLIT if integrator == ROTATION else integrator)
+        weights = np.append(weights, ROWS * CAREFUL_SHARE / (1 - CAREFUL_SHARE))
+    return make_kernel(sizes, lengths.astype(np.int64), weights, kinds, retries=retries)
+
+
+def _try_block(
+    port: Port, transport: Transport, kernel: Kernel, points: Floats, seed: np.random.SeedSequence
+) -> Floats:
+    return run_chains(port, transport, kernel, points, seed, 1).statistics[:, 0]
+
+
+class _Trials:
+    """Runs each candidate at most once, on the same points and random numbers."""
+
+    def __init__(
+        self,
+        runner: Runner,
+        plan: Plan,
+        transport: Transport,
+        z: Floats,
+        time: float,
+        seeds: np.random.SeedSequence,
+    ) -> None:
+        self.runner, self.plan, self.transport, self.time = runner, plan, transport, time
+        jobs = [(transport, block) for block in np.array_split(z, min(TRIAL_BLOCKS, len(z)))]
+        self.blocks = list(
+            zip(runner.map(settled_points, jobs), seeds.spawn(len(jobs)), strict=True)
+        )
+        self.done: dict[tuple[int, int], Trial] = {}
+
+    def run(self, integrator: int, length: int) -> Trial:
+        if (integrator, length) not in self.done:
+            kernel = _table(integrator, length, self.time, min(self.plan.retries, 2), False)
+            jobs = [(self.transport, kernel, *block) for block in self.blocks]
+            stats = np.concatenate(self.runner.map(_try_block, jobs))
+            self.done[integrator, length] = Trial(
+                integrator,
+                length,
+                acceptance=float(stats[:, hot.ACCEPTANCE].mean()),
+                retried=float((stats[:, hot.RETRIES] > 0).mean()),
+                diverged=float(stats[:, hot.DIVERGING].mean()),
+                steps=max(float(stats[:, hot.STEPS].mean()), length),
+            )
+        return self.done[integrator, length]
+
+    def merit(self, trial: Trial) -> float:
+        """Rank by ESS a gradient, or, given p0, by cost among those that reach it."""
+        if self.plan.acceptance is None:
+            return trial.efficiency / trial.steps
+        shortfall = self.plan.acceptance - trial.acceptance * (1 - trial.retried)
+        return 1 / trial.steps if shortfall <= 0 else -shortfall
+
+    def best(self) -> Trial:
+        return max(reversed(self.done.values()), key=self.merit)
+
+
+def _climb_ladder(trials: _Trials, integrators: list[int], guess: float) -> Trial:
+    ladder = [length for length in LADDER if length <= trials.plan.max_steps]
+    rung = int(np.argmin(np.abs(np.log(np.array(ladder) / guess))))
+    for integrator in integrators:
+        trials.run(integrator, ladder[rung])
+    integrator = trials.best().integrator
+    for direction in (-1, 1):
+        place = rung + direction
+        while 0 <= place < len(ladder):
+            best = trials.best()
+            # A longer path cannot win if it would lose even with every transition accepted.
+            if direction > 0 and trials.merit(best) >= 1 / ladder[place]:
+                break
+            trial = trials.run(integrator, ladder[place])
+            if trial is not trials.best() and (direction < 0 or best.acceptance > 0.5):
+                break
+            place += direction
+    return trials.best()
+
+
+def tune(
+    runner: Runner,
+    plan: Plan,
+    transport: Transport,
+    z: Floats,
+    time: float,
+    step_size: float,
+    seeds: np.random.SeedSequence,
+) -> tuple[Kernel, Trial]:
+    """Choose the integrator and the table for paths of about `time`, from a guess at the step."""
+    trials = _Trials(runner, plan, transport, z, time, seeds)
+    free, guess = plan.integrator == "auto", max(time / step_size, 1.0)
+    integrators = [SPLIT] if free else [INTEGRATOR_NAMES.index(plan.integrator)]
+    if free and guess > SHORT:
+        integrators.append(LEAPFROG)
+    if free and guess <= SHORT and time == QUARTER_TURN:
+        trials.run(SPLIT, 1)
+    best = _climb_ladder(trials, integrators, guess)
+    if free and best.length <= SHORT and time == QUARTER_TURN and best.acceptance < 0.97:
+        trials.run(ROTATION, 1)
+        best = trials.best()
+    retries = min(plan.retries, 1) if best.diverged > FUTILE_SHARE else plan.retries
+    careful = best.length <= SHORT and best.acceptance < 0.9
+    return _table(best.integrator, best.length, time, retries, careful), best

@@ -1,0 +1,212 @@
+"""Fitting one node of a map: a coordinate's mean and scale, given a few others.
+
+The loss is the mean of e², where e = σ·score + (u − mean)/σ. It is zero exactly when the node is
+the coordinate's conditional law. Terms are added greedily, and after each all weights are refitted
+by Levenberg-Marquardt.
+"""
+
+import math
+
+from ehmc_stan.hot.jit import Indices, Matrix, Terms, Vector, compiled, inner
+
+# A term of log t has this gate while it is fitted.
+OF_SCALE = 3
+MOST_TERMS = 14
+# The parameters: log scale, floor, and then the terms' weights.
+LOG_SCALE, FLOOR, WEIGHTS = range(3)
+PARAMETERS = WEIGHTS + MOST_TERMS
+# The rows of the work matrix, one column a point. The first four are ∂e/∂weight, by gate.
+RESIDUAL, COLUMN, JACOBIAN = 4, 5, 6
+WORK_ROWS = JACOBIAN + PARAMETERS
+# The rows of the small matrix: the Cholesky factor of the normal equations, and four vectors.
+CURRENT, TRIAL, SOLUTION, GAINS = range(PARAMETERS, PARAMETERS + 4)
+SMALL_ROWS = PARAMETERS + 4
+
+ITERATIONS = 12
+# Keeps collinear columns solvable without hiding what a new one adds.
+LEAST_DAMPING = 1e-7
+# A term must gain this many times what it would by chance.
+EVIDENCE = 12.0
+
+
+@inner
+def _dot(first: Vector, second: Vector) -> float:
+    total = 0.0
+    for s in range(len(first)):
+        total += first[s] * second[s]
+    return total
+
+
+@inner
+def _linearize(
+    u: Matrix, score: Vector, index: int, terms: Terms, count: int, at: Vector, work: Matrix
+) -> float:
+    """Fill in the residuals and their Jacobian at the parameters `at`, and give the loss."""
+    points = len(score)
+    for gate in range(OF_SCALE + 1):
+        for s in range(points):
+            work[gate, s] = 0.0
+    for k in range(count):
+        total, parent, other = work[terms[k]["gate"]], u[terms[k]["parent"]], u[terms[k]["other"]]
+        weight = at[WEIGHTS + k]
+        for s in range(points):
+            total[s] += weight * parent[s] * other[s]
+    scale, floor = math.exp(at[LOG_SCALE]), at[FLOOR]
+    for s in range(points):
+        t = math.exp(work[OF_SCALE, s])
+        inverse = 1.0 / (floor + t * t)
+        sigma = scale * math.sqrt(inverse)
+        precision = 1.0 / sigma
+        once, twice = work[1, s] * t * inverse, work[2, s] * inverse
+        y = (u[index, s] - work[0, s] - once - twice) * precision
+        by_scale = sigma * score[s] - y
+        by_floor = (once + twice) * precision - 0.5 * by_scale
+        work[RESIDUAL, s] = sigma * score[s] + y
+        work[JACOBIAN + LOG_SCALE, s], work[JACOBIAN + FLOOR, s] = by_scale, by_floor * inverse
+        work[0, s], work[1, s] = -precision, -precision * t * inverse
+        work[2, s] = -precision * inverse
+        work[OF_SCALE, s] = 2.0 * t * t * inverse * by_floor - once * precision
+    for k in range(count):
+        _column(u, terms, k, work, work[JACOBIAN + WEIGHTS + k])
+    return _dot(work[RESIDUAL], work[RESIDUAL]) / points
+
+
+@inner
+def _column(u: Matrix, terms: Terms, k: int, work: Matrix, out: Vector) -> None:
+    factor, parent, other = work[terms[k]["gate"]], u[terms[k]["parent"]], u[terms[k]["other"]]
+    for s in range(len(out)):
+        out[s] = factor[s] * parent[s] * other[s]
+
+
+@inner
+def _project(work: Matrix, small: Matrix, size: int, column: Vector, out: Vector) -> float:
+    """Give a column's coordinates in the span of the Jacobian, and their sum of squares."""
+    total = 0.0
+    for a in range(size):
+        value = _dot(work[JACOBIAN + a], column)
+        for b in range(a):
+            value -= small[a, b] * out[b]
+        out[a] = value / small[a, a]
+        total += out[a] * out[a]
+    return total
+
+
+@inner
+def _factor(work: Matrix, small: Matrix, size: int, damping: float, hold_floor: bool) -> None:
+    """Factor the damped normal equations, and project the residual into small[SOLUTION]."""
+    for a in range(size):
+        column = work[JACOBIAN + a]
+        left = (1.0 + damping) * _dot(column, column) - _project(work, small, a, column, small[a])
+        small[a, a] = math.sqrt(left) if left > 0.0 and not (hold_floor and a == FLOOR) else 1e150
+    _project(work, small, size, work[RESIDUAL], small[SOLUTION])
+
+
+@inner
+def _optimize(
+    u: Matrix,
+    score: Vector,
+    index: int,
+    terms: Terms,
+    count: int,
+    work: Matrix,
+    small: Matrix,
+    hold_floor: bool,
+    tolerance: float,
+) -> float:
+    """Improve small[CURRENT], and leave `work` linearized there."""
+    current, trial, step, size = small[CURRENT], small[TRIAL], small[SOLUTION], WEIGHTS + count
+    loss, damping = _linearize(u, score, index, terms, count, current, work), 1e-4
+    for _ in range(ITERATIONS):
+        held = hold_floor or (
+            current[FLOOR] == 0.0 and _dot(work[JACOBIAN + FLOOR], work[RESIDUAL]) > 0.0
+        )
+        _factor(work, small, size, damping, held)
+        promised = 0.0
+        for a in range(size - 1, -1, -1):
+            promised += step[a] * step[a]
+            for b in range(a + 1, size):
+                step[a] -= small[b, a] * step[b]
+            step[a] /= small[a, a]
+            trial[a] = current[a] - step[a]
+        if not promised > len(score) * (tolerance + 0.002 * loss):
+            break
+        trial[FLOOR] = current[FLOOR] if held else trial[FLOOR] if trial[FLOOR] > 0.0 else 0.0
+        tried = _linearize(u, score, index, terms, count, trial, work)
+        if tried < loss:
+            loss, damping = tried, 0.2 * damping + LEAST_DAMPING
+            for a in range(size):
+                current[a] = trial[a]
+        else:
+            damping = 10.0 * damping + 0.003
+            _linearize(u, score, index, terms, count, current, work)
+    return loss
+
+
+@compiled
+def fit_node(
+    u: Matrix,
+    score: Vector,
+    index: int,
+    parents: Indices,
+    tolerance: float,
+    terms: Terms,
+    work: Matrix,
+    small: Matrix,
+) -> tuple[int, float]:
+    """Fit coordinate `index` of `u`, which has one coordinate a row and a last row of ones.
+
+    `terms` comes holding the constant, and small[CURRENT] a first guess. Give the number of terms
+    and the loss. small[GAINS] gets what each term gained, and small[TRIAL] how much it now matters.
+    """
+    points, one = len(score), len(u) - 1
+    count, scaled, loss = len(terms) - MOST_TERMS, False, math.inf
+    while True:
+        before, loss = (
+            loss,
+            _optimize(u, score, index, terms, count, work, small, not scaled, 0.1 * tolerance),
+        )
+        small[GAINS, count - 1] = before - loss if count > 1 else 0.0
+        if count == MOST_TERMS or not loss > tolerance:
+            break
+        size = WEIGHTS + count
+        _factor(work, small, size, LEAST_DAMPING, not scaled)
+        best, new = points * tolerance + EVIDENCE * loss, terms[count]
+        found = False
+        # Each parent alone under every gate, its square, and its products with earlier terms.
+        for p in range(-1, len(parents)):
+            parent = one if p < 0 else parents[p]
+            for choice in range(OF_SCALE + 2 + count if p >= 0 else OF_SCALE):
+                gate, other = choice, one
+                if choice > OF_SCALE:
+                    k = choice - OF_SCALE - 1
+                    gate, other = (0, parent) if k == 0 else (terms[k - 1]["gate"], one)
+                    if k:
+                        other = terms[k - 1]["parent"]
+                        if other == one or terms[k - 1]["other"] != one:
+                            continue
+                        gate = 0 if gate == OF_SCALE else gate
+                elif 0 < gate < OF_SCALE and not scaled:
+                    continue
+                probe = terms[MOST_TERMS]
+                probe["parent"], probe["other"], probe["gate"] = parent, other, gate
+                _column(u, terms, len(terms) - 1, work, work[COLUMN])
+                length = _dot(work[COLUMN], work[COLUMN])
+                fresh = length - _project(work, small, size, work[COLUMN], small[TRIAL])
+                along = _dot(work[COLUMN], work[RESIDUAL])
+                for a in range(size):
+                    along -= small[TRIAL, a] * small[SOLUTION, a]
+                # A product is wilder in the tails than a plain term, so it must do clearly better.
+                gain = along * along / (fresh + 1e-4 * length) * (1.0 if other == one else 0.7)
+                if gain > best:
+                    best, found = gain, True
+                    new["parent"], new["other"], new["gate"] = parent, other, gate
+        if not found:
+            break
+        scaled = scaled or new["gate"] == OF_SCALE
+        small[CURRENT, size] = 0.0
+        count += 1
+    for k in range(count):
+        terms[k]["weight"] = small[CURRENT, WEIGHTS + k]
+        column = work[JACOBIAN + WEIGHTS + k]
+        small[TRIAL, k] = terms[k]["weight"] ** 2 * _dot(column, column) / points
+    return count, loss

@@ -1,0 +1,146 @@
+"""The kept run: chains of the fixed kernel, started from particles."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ehmc_stan.arrays import Floats, Integers
+from ehmc_stan.calibration.calibration import Calibration
+from ehmc_stan.chains import Chains, read_trace, run_chains, settled_points
+from ehmc_stan.diagnostics import superchains
+from ehmc_stan.draws import Draws
+from ehmc_stan.errors import EhmcError
+from ehmc_stan.evaluation import Scored
+from ehmc_stan.hot import chains as hot
+from ehmc_stan.hot.dynamics import DENSITY, NUMBERS, THETA
+from ehmc_stan.maps.inverse import to_standard
+from ehmc_stan.parallel.tasks import STOP, Port, Runner, Stopped
+from ehmc_stan.pmc.weights import resample
+from ehmc_stan.reporting import Reporter
+from ehmc_stan.values import Kernel, Transport
+
+# The draws, and their numbers, that a run keeps unconstrained for the check against its calibration.
+TRACED_DRAWS, TRACED_NUMBERS = 1024, 2_000_000
+_TYPES = {"n_steps": np.int64, "retries": np.int64, "diverging": np.bool_}
+
+
+class Schedule(NamedTuple):
+    """The size of a run. `draws` are those kept of each chain, `thin` iterations apart."""
+
+    chains: int
+    draws: int
+    thin: int
+
+
+class Sampled(NamedTuple):
+    """A run's draws, with some of them unconstrained as (chain, draw, ...), and its doubts."""
+
+    draws: Draws
+    trace: Scored
+    doubts: list[str]
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during a run. `draws` has what the chains made, cut to one length, or None."""
+
+    def __init__(self, draws: Draws | None, calibration: Calibration) -> None:
+        super().__init__()
+        self.draws, self.calibration = draws, calibration
+
+
+def _run_chain(
+    port: Port,
+    transport: Transport,
+    kernel: Kernel,
+    z: Floats,
+    schedule: Schedule,
+    traced: int,
+    seed: np.random.SeedSequence,
+) -> tuple[Chains, str]:
+    """Run one chain. Give Stan's message with it if any generated quantities failed."""
+    model, points = port.model, settled_points(port, transport, z[None])
+    if points[0, NUMBERS, DENSITY] == -np.inf and not port.link[STOP]:
+        reason = model.explain(points[0, THETA, :-2]) or "the density is not finite"
+        raise EhmcError(f"A chain cannot start at its particle. Stan's last message: {reason}")
+    chain = run_chains(
+        port, transport, kernel, points, seed, schedule.draws, schedule.thin, traced, True
+    )
+    failed = np.flatnonzero(chain.statistics[0, :, hot.FAILED])
+    if not len(failed):
+        return chain, ""
+    positions = chain.values[0, failed, : model.dimension]
+    chain.values[0, failed] = model.constrain_parameters(positions)
+    return chain, model.explain(positions[-1])
+
+
+def _starting_particles(calibration: Calibration, count: int, rng: np.random.Generator) -> Integers:
+    """Choose particles by weight, but give every mode a chain while there are enough."""
+    particles, kernel = calibration.particles, calibration.kernel
+    chosen = rng.permutation(resample(particles.weights, count, rng))
+    if len(kernel.mode_centers):
+        z = to_standard(calibration.transport, particles.positions)
+        for n, (center, scale) in enumerate(
+            zip(kernel.mode_centers, kernel.mode_scales, strict=True)
+        ):
+            if n < count:
+                chosen[n] = np.argmin((((z - center) / scale) ** 2).sum(axis=1))
+    return chosen
+
+
+def _gather(chains: list[Chains], length: int) -> Draws:
+    """Stack the chains, and let go of each once it is copied."""
+    statistics = np.concatenate([chain.statistics[:, :length] for chain in chains])
+    values = np.empty((len(chains), length, chains[0].values.shape[2]))
+    for row in reversed(values):
+        row[:] = chains.pop().values[0, :length]
+    stats = {
+        name: statistics[:, :, column].astype(_TYPES.get(name, np.float64))
+        for column, name in enumerate(hot.STATISTICS)
+    }
+    return Draws(values, stats)
+
+
+def _partial(results: list[tuple[Chains, str] | None]) -> Draws | None:
+    """Give the largest block of draws that has one length for all of its chains."""
+    chains = [result[0] for result in results if result is not None]
+    lengths = [np.count_nonzero(chain.statistics[0, :, hot.STEP_SIZE]) for chain in chains]
+    length = max(lengths, key=lambda n: n * sum(m >= n for m in lengths), default=0)
+    long_enough = [chain for chain, n in zip(chains, lengths, strict=True) if n >= length]
+    return _gather(long_enough, int(length)) if length else None
+
+
+def run(
+    runner: Runner,
+    calibration: Calibration,
+    schedule: Schedule,
+    seeds: np.random.SeedSequence,
+    reporter: Reporter,
+) -> Sampled:
+    """Run the chains. Each has its own stream, so the draws do not depend on where it runs."""
+    count, transport = schedule.chains, calibration.transport
+    groups = superchains(count, schedule.draws)
+    starts = _starting_particles(calibration, groups, np.random.default_rng(seeds))
+    z = to_standard(transport, calibration.particles.positions[starts])
+    room = min(TRACED_DRAWS, TRACED_NUMBERS // (z.shape[1] + 1))
+    traced = min(max(1, room // count), schedule.draws)
+    jobs = [
+        (transport, calibration.kernel, z[n % groups], schedule, traced, seed)
+        for n, seed in enumerate(seeds.spawn(count))
+    ]
+    reporter.stage("Sampling", count * schedule.draws)
+    try:
+        results = runner.map(_run_chain, jobs, lambda done: reporter.update(max(0, done - count)))
+    except Stopped as stop:
+        raise Interrupted(_partial(stop.results), calibration) from None
+    chains, reasons = (list(column) for column in zip(*results, strict=True))
+    del results
+    failures = int(sum(chain.statistics[0, :, hot.FAILED].sum() for chain in chains))
+    doubts = []
+    if failures:
+        doubts.append(
+            f"The generated quantities failed in {failures} of {count * schedule.draws} draws, and "
+            "are NaN there. The parameters of those draws are right. Stan's last message: "
+            f"{max(reasons, key=bool) or 'none'}"
+        )
+    trace = read_trace(np.concatenate([chain.trace for chain in chains]))
+    return Sampled(_gather(chains, schedule.draws), trace, doubts)
