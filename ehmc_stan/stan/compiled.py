@@ -127,13 +127,11 @@ def _compile(program: Program, folder: Path, sources: Path) -> Path:
 
 
 def _store(content: bytes, folder: Path) -> Path:
-    from ehmc_stan.files import atomic_path
-
+    """A write that is cut short needs no care: the file then does not match its name."""
     shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir(exist_ok=True)
     path = folder / f"{digest(content)}.so"
-    with atomic_path(path) as temporary:
-        Path(temporary).write_bytes(content)
+    path.write_bytes(content)
     return path
 
 
