@@ -1,1 +1,58 @@
-"""Empirical Hamiltonian Monte Carlo for Stan models."""
+"""Empirical Hamiltonian Monte Carlo for Stan models.
+
+Each name is imported on first use, so that the command line and the workers start quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from ehmc_stan._version import __version__
+from ehmc_stan.errors import EhmcError, EhmcWarning, SamplingInterrupted
+
+if TYPE_CHECKING:
+    from ehmc_stan.api import calibrate, sample
+    from ehmc_stan.calibration.calibration import Calibration
+    from ehmc_stan.particles import Particles, Proposal
+    from ehmc_stan.results.efficiency import efficiency
+    from ehmc_stan.results.plots import plot_calibration, plot_comparison
+    from ehmc_stan.results.views import nuts_view
+    from ehmc_stan.settings import FlowSettings, Settings
+
+__all__ = [
+    "Calibration",
+    "EhmcError",
+    "EhmcWarning",
+    "FlowSettings",
+    "Particles",
+    "Proposal",
+    "SamplingInterrupted",
+    "Settings",
+    "__version__",
+    "calibrate",
+    "efficiency",
+    "nuts_view",
+    "plot_calibration",
+    "plot_comparison",
+    "sample",
+]
+
+_HOMES = {
+    "api": ("calibrate", "sample"),
+    "calibration.calibration": ("Calibration",),
+    "particles": ("Particles", "Proposal"),
+    "results.efficiency": ("efficiency",),
+    "results.plots": ("plot_calibration", "plot_comparison"),
+    "results.views": ("nuts_view",),
+    "settings": ("FlowSettings", "Settings"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

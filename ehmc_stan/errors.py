@@ -1,6 +1,13 @@
 """The exceptions and the warning that users meet."""
 
+import inspect
+import warnings
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
+
+# The modules whose frames can stand between a user's call and a warning.
+_NOT_THE_USERS = ("ehmc_stan", "contextlib", "functools")
 
 
 class EhmcError(Exception):
@@ -14,6 +21,22 @@ class EhmcWarning(UserWarning):
 class SamplingInterrupted(KeyboardInterrupt):
     """Ctrl-C. `idata` holds the draws already made, or None if there were none."""
 
-    def __init__(self, message: str = "Interrupted.", idata: Any = None) -> None:
+    def __init__(
+        self, message: str = "Interrupted.", build: Callable[[], Any] | None = None
+    ) -> None:
         super().__init__(message)
-        self.idata = idata
+        self._build = build
+
+    @cached_property
+    def idata(self) -> Any:
+        """The result so far. It is built on first use, since importing ArviZ takes seconds."""
+        return self._build() if self._build else None
+
+
+def warn(*doubts: str) -> None:
+    """Issue each doubt as an `EhmcWarning`, at the line that called into the package."""
+    level, frame = 1, inspect.currentframe()
+    while frame and str(frame.f_globals.get("__name__")).partition(".")[0] in _NOT_THE_USERS:
+        level, frame = level + 1, frame.f_back
+    for doubt in doubts:
+        warnings.warn(doubt, EhmcWarning, stacklevel=level)

@@ -1,10 +1,12 @@
 """Every setting finer than the arguments of `sample`, and the two presets over them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, fields, replace
-from typing import Literal
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Literal, Self, get_args
 
+from ehmc_stan import rules
 from ehmc_stan.arrays import Floats
+from ehmc_stan.errors import EhmcError
 from ehmc_stan.particles import Particles, Proposal
 
 Preset = Literal["auto", "paper"]
@@ -18,10 +20,54 @@ StoppingRule = Callable[[Floats, Floats, Floats, float], bool]
 
 # CmdStanPy's default for adapt_delta, and one of the paper's two values of p0.
 DEFAULT_ACCEPTANCE = 0.8
+# Fewer points than this have no spread to fit a proposal or a metric to.
+FEWEST_PARTICLES = 8
+# Each retry takes four times the steps of the one before, so more than this never end.
+MOST_RETRIES = 8
+
+# The settings that only the paper's Algorithm 2 reads, and those of its Algorithm 1.
+_IMPORTANCE_ONLY = ("stopping_fraction", "resample", "resample_final", "moves")
+_PER_PARTICLE_ONLY = ("epochs", "stopping_rule")
+# Names that are looked for among the settings, and where they are.
+_ELSEWHERE = {
+    name: f" Pass `{argument}` to `sample` itself."
+    for argument, names in {
+        "adapt_delta": ("adapt_delta", "acceptance", "p0"),
+        "metric": ("metric",),
+        "preset": ("preset",),
+    }.items()
+    for name in names
+}
+
+
+class _Checked:
+    """A dataclass that checks its fields, and suggests the right name for a misspelt one."""
+
+    _rules: ClassVar[Mapping[str, rules.Rule]]
+
+    def __new__(cls, *_: Any, **given: Any) -> Self:
+        rules.refuse_unknown(given, cls._rules, f"`{cls.__name__}`", _ELSEWHERE)
+        return super().__new__(cls)
+
+    def __post_init__(self) -> None:
+        for name, rule in self._rules.items():
+            value, default = getattr(self, name), getattr(type(self), name)
+            object.__setattr__(self, name, default if value is None else rule(name, value))
+
+
+def _widths(name: str, value: Any) -> tuple[int, ...]:
+    widths = rules.one_or_list(rules.whole(1))(name, value)
+    if not isinstance(widths, list) or not widths:
+        raise rules.refusal(name, "a list with the width of each hidden layer", value)
+    return tuple(widths)
+
+
+def _stopping_rule(name: str, value: Any) -> Any:
+    return value if callable(value) else rules.one_of("u_turn", "standard_u_turn")(name, value)
 
 
 @dataclass(frozen=True, kw_only=True)
-class FlowSettings:
+class FlowSettings(_Checked):
     """The masked autoregressive flow. The defaults are the paper's, but for `max_epochs`."""
 
     transforms: int = 5
@@ -32,9 +78,19 @@ class FlowSettings:
     validation_fraction: float = 0.2
     max_epochs: int = 500
 
+    _rules: ClassVar = {
+        "transforms": rules.whole(1),
+        "hidden_features": _widths,
+        "batch_size": rules.whole(1),
+        "learning_rate": rules.positive,
+        "patience": rules.whole(1),
+        "validation_fraction": rules.fraction,
+        "max_epochs": rules.whole(0),
+    }
+
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class Settings(_Checked):
     """Changes to a preset. A field left at None keeps the preset's value.
 
     docs/settings.md describes each field.
@@ -68,6 +124,66 @@ class Settings:
     transitions_per_draw: int | None = None
     refresh_probability: float | None = None  # η
     prhmc_variant: Literal[1, 2] | None = None
+
+    _rules: ClassVar = {
+        "family": rules.one_of(*get_args(Family)),
+        "first_proposal": rules.instance(Proposal, "an object with `sample` and `log_density`"),
+        "weighted_particles": rules.instance(Particles, "ehmc_stan.Particles(positions, weights)"),
+        "training_particles": rules.whole(FEWEST_PARTICLES),
+        "tempering_fraction": rules.fraction,
+        "stopping_fraction": rules.number("from 0 up to, but not, 1", lambda share: 0 <= share < 1),
+        "particles": rules.whole(FEWEST_PARTICLES),
+        "resample": rules.flag,
+        "resample_final": rules.flag,
+        "moves": rules.whole(0),
+        "max_rounds": rules.whole(1),
+        "flow": rules.instance(FlowSettings, "an ehmc_stan.FlowSettings"),
+        "starts": rules.whole(1),
+        "tuning": rules.one_of(*get_args(Tuning)),
+        "epochs": rules.whole(1),
+        "stopping_rule": _stopping_rule,
+        "max_steps": rules.whole(1),
+        "nonlinear": rules.flag,
+        "calibration_budget": rules.whole(1, 2**63 - 1),
+        "recalibrations": rules.whole(0),
+        "integrator": rules.one_of(*get_args(Integrator)),
+        "retries": rules.whole(0, MOST_RETRIES),
+        "transitions_per_draw": rules.whole(1),
+        "refresh_probability": rules.number("above 0 and at most 1", lambda eta: 0 < eta <= 1),
+        "prhmc_variant": rules.whole(1, 2),
+    }
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        given = changes_of(self)
+        if self.retries and given.get("refresh_probability", 1) < 1:
+            raise EhmcError(
+                "prHMC (refresh_probability below 1) keeps its step size along a trajectory, so "
+                "it cannot retry with a smaller one. Leave `retries` out, or set it to 0."
+            )
+        if self.moves and self.resample_final is False and not self.resample:
+            raise EhmcError("`moves` follow a resampling. Set `resample` or `resample_final`.")
+        if self.weighted_particles is not None:
+            _refuse_idle(given, ("first_proposal", "starts"), "`weighted_particles`")
+        if self.first_proposal is not None:
+            _refuse_idle(given, ("starts",), "`first_proposal`")
+        if self.family == "score":
+            _refuse_idle(given, _IMPORTANCE_ONLY, 'family="score"')
+        if self.family not in (None, "flow"):
+            _refuse_idle(given, ("flow",), f'family="{self.family}"')
+        if self.tuning == "pooled":
+            _refuse_idle(given, _PER_PARTICLE_ONLY, 'tuning="pooled"')
+
+
+def _refuse_idle(given: Mapping[str, Any], idle: tuple[str, ...], cause: str) -> None:
+    for name in idle:
+        if name in given:
+            raise EhmcError(f"`{name}` can have no effect with {cause}. Leave one of them out.")
+
+
+def changes_of(settings: Settings) -> dict[str, Any]:
+    """Give the fields that are set."""
+    return {name: value for name, value in vars(settings).items() if value is not None}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,16 +251,18 @@ def make_plan(
     adapt_delta: float | None = None,
 ) -> Plan:
     """Lay the user's choices over a preset, with what each of them implies."""
-    settings = settings or Settings()
-    changes = {f.name: getattr(settings, f.name) for f in fields(settings)}
-    changes |= {"metric": metric, "acceptance": adapt_delta}
-    changes = {name: value for name, value in changes.items() if value is not None}
+    changes = changes_of(settings) if settings else {}
+    if adapt_delta is not None:
+        changes["acceptance"] = adapt_delta
     if metric is not None:
+        changes["metric"] = metric
         changes.setdefault("nonlinear", False)
-    if "epochs" in changes or "stopping_rule" in changes:
+    if changes.keys() & _PER_PARTICLE_ONLY:
         changes.setdefault("tuning", "per_particle")
     if "flow" in changes:
         changes.setdefault("family", "flow")
+    if changes.keys() & _IMPORTANCE_ONLY and PRESETS[preset].family == "score":
+        changes.setdefault("family", "gaussian")
     if changes.get("refresh_probability", 1.0) < 1:
         changes.setdefault("retries", 0)
     return replace(PRESETS[preset], **changes)

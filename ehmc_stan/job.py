@@ -1,0 +1,152 @@
+"""One call of `sample` or `calibrate`, stage by stage, with the record of what each cost."""
+
+import sys
+import time
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from ehmc_stan import engine, limits, reuse
+from ehmc_stan._version import __version__
+from ehmc_stan.arguments import Request
+from ehmc_stan.calibration.calibration import Calibration
+from ehmc_stan.diagnostics import advice
+from ehmc_stan.draws import Draws
+from ehmc_stan.errors import warn
+from ehmc_stan.hot import jit
+from ehmc_stan.parallel.runners import open_runner
+from ehmc_stan.parallel.tasks import Runner
+from ehmc_stan.reporting import Reporter
+from ehmc_stan.results.labels import Labels
+from ehmc_stan.stan.loading import load_model
+from ehmc_stan.stan.model import BRIDGESTAN
+
+
+class Job:
+    """Keeps what each stage has made, so that an interruption loses nothing.
+
+    Making one loads the model.
+    """
+
+    def __init__(self, request: Request, model: Any, data: Any, reporter: Reporter) -> None:
+        start = time.perf_counter()
+        self.request, self.reporter = request, reporter
+        self.model = load_model(
+            model, data, seed=request.seed, backend=request.backend, notify=reporter.note
+        )
+        warn(*self.model.doubts)
+        if request.inits is not None:
+            self.model.initial_points(request.inits, 1, np.random.default_rng(request.seed))
+        self.attrs: dict[str, Any] = {"seconds_load": time.perf_counter() - start}
+        self.doubts: list[str] = []
+        self.kept: tuple[Draws, Calibration] | None = None
+        self.nuts: tuple[Draws, dict[str, Any]] | None = None
+
+    def calibrate(self) -> Calibration:
+        """Learn a sampler, and draw nothing."""
+        plan = self.request.plan
+        limits.check_calibration(plan, self.model)
+        with self._runner() as runner:
+            return self._learn(runner, None)
+
+    def sample(self, earlier: Calibration | None, compared: bool) -> None:
+        """Make the draws, from an earlier calibration if there is one."""
+        request, plan, ready = self.request, self.request.plan, None
+        if earlier is not None and reuse.fits(earlier, self.model):
+            ready, plan = reuse.as_it_is(earlier, request, compared)
+        else:
+            limits.check_calibration(plan, self.model)
+        with self._runner() as runner:
+            start = time.perf_counter()
+            calibration = ready or self._learn(runner, earlier)
+            drawing = time.perf_counter()
+            try:
+                run = engine.draw(
+                    runner, plan, calibration, request.schedule, request.seed, self.reporter
+                )
+            except engine.Interrupted as stop:
+                if stop.draws is not None:
+                    self.attrs["interrupted"] = 1
+                    seconds = time.perf_counter() - drawing
+                    self._keep(runner, stop.draws, stop.calibration, earlier, start, seconds)
+                raise
+            self._keep(runner, run.draws, run.calibration, earlier, start, run.seconds)
+        if run.calibration is not ready:
+            self.attrs |= {f"seconds_{name}": s for name, s in run.calibration.seconds.items()}
+        self.doubts += run.doubts
+        self.doubts += advice.doubts(run.diagnostics, run.draws.stats, self._parameter_names())
+
+    def result(self, labels: Labels) -> Any:
+        """Give all the draws that there are as an ArviZ result."""
+        from ehmc_stan.results.build import SamplerRun, build_result
+
+        assert self.kept is not None
+        draws, calibration = self.kept
+        nuts = SamplerRun(*self.nuts) if self.nuts else None
+        return build_result(self.model, labels, SamplerRun(draws, self.attrs), calibration, nuts)
+
+    def _parameter_names(self) -> tuple[str, ...]:
+        """Name the diagnosed columns alone: there may be a million generated quantities."""
+        layout = self.model.layout
+        parameters = tuple(v for v in layout.variables if v.stop <= layout.parameter_width)
+        return replace(layout, variables=parameters).column_names
+
+    def _runner(self) -> AbstractContextManager[Runner]:
+        """Open the threads or the workers, after the compilation that no sampler is charged."""
+        start = time.perf_counter()
+        jit.load(self.reporter.note)
+        self.attrs["seconds_load"] += time.perf_counter() - start
+        return open_runner(self.model, self.request.parallel_chains, self.request.executor)
+
+    def _learn(self, runner: Runner, earlier: Calibration | None) -> Calibration:
+        request = self.request
+        if earlier is None:
+            new = engine.calibrate(runner, request.plan, request.seed, request.inits, self.reporter)
+        else:
+            new = engine.refit(runner, request.plan, earlier, request.seed, self.reporter)
+        return reuse.stamped(new, request)
+
+    def _keep(
+        self,
+        runner: Runner,
+        draws: Draws,
+        calibration: Calibration,
+        earlier: Calibration | None,
+        start: float,
+        seconds: float,
+    ) -> None:
+        """Hold the draws. All since `start` that did not go into them is charged to calibration."""
+        self.attrs |= {
+            "calibration_evaluations": runner.evaluations - int(draws.stats["n_steps"].sum()),
+            "seconds_calibration": time.perf_counter() - start - seconds,
+            "seconds_sampling": seconds,
+            "seed": self.request.seed,
+            "thin": self.request.thin,
+            "preset": calibration.preset,
+            "backend": self.model.backend,
+            "threads": getattr(runner, "threads", None),
+            **_versions(self.model.backend),
+        }
+        if earlier is not None:
+            self.attrs["reused_calibration_evaluations"] = earlier.evaluations
+            self.attrs["reused_calibration_seconds"] = float(sum(earlier.seconds.values()))
+        self.kept = draws, calibration
+
+
+@cache
+def _versions(backend: str) -> dict[str, str]:
+    names = ("numpy", "numba", "stanli", *([BRIDGESTAN] if backend == BRIDGESTAN else []))
+    return {"ehmc_stan_version": __version__} | {
+        f"{name}_version": _version(name) for name in names
+    }
+
+
+def _version(package: str) -> str:
+    if package in sys.modules:
+        return str(sys.modules[package].__version__)
+    from importlib.metadata import version
+
+    return version(package)

@@ -1,0 +1,184 @@
+"""What the NUTS run is asked for: the call's shared arguments, and CmdStanPy's others."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ehmc_stan import limits, rules
+from ehmc_stan.arguments import HINTS, ITERATIONS, SHARED, Request
+from ehmc_stan.arrays import Floats
+from ehmc_stan.errors import EhmcError, warn
+from ehmc_stan.parallel.threads import available_cores
+from ehmc_stan.stan.model import Model
+from ehmc_stan.stan.program import Program
+from ehmc_stan.stan.reading import read_values
+
+# The arguments of `CmdStanModel.sample`, on 1.3 or 2.x, that only NUTS has a use for.
+NUTS_ONLY: dict[str, rules.Rule] = {
+    "iter_warmup": rules.whole(0),
+    "max_treedepth": rules.whole(1),
+    "step_size": rules.one_or_list(rules.positive),
+    "inv_metric": rules.anything,
+    "adapt_engaged": rules.flag,
+    "adapt_init_phase": rules.whole(0),
+    "adapt_metric_window": rules.whole(0),
+    "adapt_step_size": rules.whole(0),
+    "chain_ids": rules.one_or_list(rules.whole(1)),
+    "threads_per_chain": rules.whole(1),
+    "timeout": rules.positive,
+    "fixed_param": rules.flag,
+    "save_warmup": rules.flag,
+    "output_dir": rules.path,
+    "sig_figs": rules.whole(1, 18),
+    "save_diagnostics": rules.flag,
+    "save_latent_dynamics": rules.flag,
+    "save_profile": rules.flag,
+    "show_console": rules.flag,
+    "refresh": rules.whole(1),
+    "time_fmt": rules.instance(str, "a format for strftime"),
+    "force_one_process_per_chain": rules.flag,
+}
+_IN_THE_MAPPING = SHARED | NUTS_ONLY | {"exe_file": rules.path}
+_HINTS = HINTS | {"data": " NUTS always runs on the data of the call."}
+# To pass one of CmdStanPy's defaults is to ask for nothing.
+_DEFAULTS = {"adapt_engaged": True} | dict.fromkeys(
+    ("save_warmup", "save_diagnostics", "save_latent_dynamics", "save_profile", "show_console"),
+    False,
+)
+
+
+@dataclass(frozen=True)
+class Options:
+    """`run` has the arguments that both samplers take, and `extra` those of NUTS alone."""
+
+    run: Request
+    extra: dict[str, Any]
+    exe_file: Path | None
+
+    @property
+    def warmup(self) -> int:
+        """Count the warm-up iterations of each chain."""
+        return int(self.extra.get("iter_warmup", ITERATIONS))
+
+    @property
+    def threads(self) -> int:
+        """Count the chains that run at once."""
+        return min(self.run.chains, self.run.parallel_chains or available_cores())
+
+
+def _asked(checked: dict[str, Any]) -> dict[str, Any]:
+    checked.pop("fixed_param", None)
+    return {n: v for n, v in checked.items() if n not in _DEFAULTS or v != _DEFAULTS[n]}
+
+
+def listed(names: Any) -> str:
+    """Join the names of arguments for a message."""
+    return ", ".join(f"`{name}`" for name in names)
+
+
+def read_options(request: Request, compare_nuts: Any, given: Mapping[str, Any]) -> Options | None:
+    """Check the arguments for NUTS. Those in `compare_nuts` go before those of the call."""
+    extra = rules.apply(NUTS_ONLY, given)
+    if isinstance(compare_nuts, Mapping):
+        rules.refuse_unknown(compare_nuts, _IN_THE_MAPPING, "`compare_nuts`", _HINTS)
+        extra |= rules.apply(_IN_THE_MAPPING, compare_nuts)
+    elif compare_nuts is not None and not isinstance(compare_nuts, int | np.bool_):
+        raise rules.refusal("compare_nuts", "True, False or a mapping of arguments", compare_nuts)
+    elif not compare_nuts:
+        if idle := _asked(extra):
+            warn(
+                f"These arguments are for NUTS, and have no effect without compare_nuts: "
+                f"{listed(idle)}. eHMC has no warm-up and no tree."
+            )
+        return None
+    extra = _asked(extra)
+    if extra.get("metric") == "low_rank":
+        raise EhmcError('Stan\'s NUTS has no metric "low_rank". Leave it out of `compare_nuts`.')
+    own = replace(request, metric=None) if request.metric == "low_rank" else request
+    run = replace(own, **{name: extra.pop(name) for name in SHARED if name in extra})
+    exe_file = extra.pop("exe_file", None)
+    if exe_file is not None and not exe_file.is_file():
+        raise EhmcError(f"The executable '{compare_nuts['exe_file']}' does not exist.")
+    options = Options(run, extra, exe_file)
+    _check_together(options)
+    return options
+
+
+def _check_together(options: Options) -> None:
+    extra, chains = options.extra, options.run.chains
+    for name in ("step_size", "chain_ids"):
+        if isinstance(extra.get(name), list) and len(extra[name]) != chains:
+            raise EhmcError(
+                f"`{name}` has {len(extra[name])} entries, but there are {chains} chains."
+            )
+    if isinstance(ids := extra.get("chain_ids"), list) and len(set(ids)) < chains:
+        raise rules.refusal("chain_ids", "all different", ids)
+    if not options.warmup and extra.get("adapt_engaged", True):
+        raise EhmcError("NUTS cannot adapt with iter_warmup=0. Pass adapt_engaged=False as well.")
+    if options.warmup + options.run.iter_sampling > rules.LARGEST_COUNT:
+        raise EhmcError(f"NUTS cannot run more than {rules.LARGEST_COUNT:,} iterations a chain.")
+    if "output_dir" in extra and extra["output_dir"].is_file():
+        raise EhmcError(f"`output_dir` must be a folder, but '{extra['output_dir']}' is a file.")
+    if extra.pop("save_warmup", False):
+        warn("`save_warmup` has no effect: the result holds the cost of warm-up, not its draws.")
+
+
+def check_fixed_param(given: Mapping[str, Any], model: Model) -> None:
+    """Refuse to hold parameters fixed, which would give draws of no posterior."""
+    if given.get("fixed_param") and model.dimension:
+        raise EhmcError(
+            "`fixed_param` is for programs without parameters, which run without it. "
+            "To hold parameters fixed, move them to the data block."
+        )
+
+
+def bind(options: Options, model: Model) -> Options:
+    """Make the checks that need the model, and give the options as they apply to it."""
+    run, extra, recipe = options.run, dict(options.extra), model.recipe
+    if run.inits is not None:
+        model.initial_points(run.inits, 1, np.random.default_rng(run.seed))
+    if "inv_metric" in extra:
+        extra["inv_metric"] = _inverse_metrics(extra["inv_metric"], run.chains, model.dimension)
+        implied: Any = "diag_e" if extra["inv_metric"].ndim == 2 else "dense_e"
+        if run.metric not in (None, implied):
+            raise EhmcError(f'`inv_metric` has the shape of "{implied}", not of "{run.metric}".')
+        run = replace(run, metric=implied)
+    limits.check_metric(run.metric, model)
+    # One seed makes both CmdStan's transformed data and its draws.
+    if recipe.source is None:
+        run = replace(run, seed=recipe.seed)
+    elif run.seed != recipe.seed and "_rng" in Program(recipe.source, "").blocks(
+        "transformed data"
+    ):
+        raise EhmcError(
+            "The program's transformed data are random, so NUTS needs the seed of the call to see "
+            "the same posterior. Leave `seed` out of `compare_nuts`."
+        )
+    return Options(run, extra, options.exe_file)
+
+
+def _inverse_metrics(given: Any, chains: int, dimension: int) -> Floats:
+    """Give a vector or a matrix for each chain, from any form that CmdStanPy takes."""
+    several = isinstance(given, list | tuple) and any(
+        isinstance(entry, str | Path | Mapping | np.ndarray) for entry in given
+    )
+    entries = [
+        read_values(entry, "inv_metric").values.get("inv_metric")
+        if isinstance(entry, str | Path | Mapping)
+        else entry
+        for entry in (given if several else [given] * chains)
+    ]
+    try:
+        metrics = np.array(entries, dtype=float)
+    except (TypeError, ValueError):
+        metrics = np.empty(0)
+    shapes = (chains, dimension), (chains, dimension, dimension)
+    if metrics.shape not in shapes or not np.isfinite(metrics).all():
+        raise EhmcError(
+            f"`inv_metric` must be a finite vector or square matrix of size {dimension}, a mapping "
+            f'or JSON file that has one as "inv_metric", or a list of {chains} of these.'
+        )
+    return metrics
