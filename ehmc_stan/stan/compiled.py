@@ -4,6 +4,7 @@ import os
 import platform
 import re
 import shutil
+import struct
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,7 +12,7 @@ from pathlib import Path
 
 from ehmc_stan.errors import EhmcError
 from ehmc_stan.folders import cache_folder
-from ehmc_stan.stan.library import Library, open_library
+from ehmc_stan.stan.library import Library, open_library, unloadable
 from ehmc_stan.stan.program import Program
 from ehmc_stan.stan.text import digest
 
@@ -62,6 +63,37 @@ def build_library(program: Program, notify: Callable[[str], None]) -> Library:
     notify(f"Compiling '{program.path}' with BridgeStan. This is done once for each program.")
     with lock:
         return _cached(folder) or open_library(str(_compile(program, folder, sources)))
+
+
+def adopt_library(path: str) -> Library:
+    """Load a copy of a user's library, so that one rebuilt under the same name is seen as new."""
+    from filelock import FileLock
+
+    file = Path(path).expanduser().resolve()
+    try:
+        content = file.read_bytes()
+    except OSError as error:
+        raise EhmcError(f"The library '{path}' cannot be read: {error.strerror}.") from None
+    if _is_cut_off(content):
+        raise unloadable(path, "the file is cut off")
+    cache = cache_folder("libraries")
+    folder = cache / digest(content)
+    try:
+        with FileLock(cache / "copy.lock"):
+            return _cached(folder) or open_library(str(_store(content, folder)))
+    except (OSError, EhmcError):
+        shutil.rmtree(folder, ignore_errors=True)
+    # It may need its neighbours. If it fails here too, the message names the user's own file.
+    return open_library(str(file))
+
+
+def _is_cut_off(content: bytes) -> bool:
+    """Check that a 64-bit ELF file reaches its closing table. Loading less kills the process."""
+    header = struct.Struct("<40xQ10xHH")
+    if not content.startswith(b"\x7fELF\x02\x01") or len(content) < header.size:
+        return False
+    start, entry_size, entries = header.unpack_from(content)
+    return bool(start + entry_size * entries > len(content))
 
 
 def _download(notify: Callable[[str], None]) -> Path:

@@ -1,6 +1,7 @@
 """The one check of data against a program's declarations, before any engine sees it."""
 
 import difflib
+import math
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
@@ -22,8 +23,11 @@ from ehmc_stan.stan.numbers import (
     to_json,
     to_undeclared,
 )
-from ehmc_stan.stan.program import Program
+from ehmc_stan.stan.program import OUTPUT_BLOCKS, Program
 from ehmc_stan.stan.reading import MAX_NESTING, Given
+
+# A thousand draws of a variable this large take 80 GB, and Stan builds a name for each element.
+MAX_VARIABLE_SIZE = 10_000_000
 
 _IDENTIFIER = re.compile(r"[A-Za-z0-9]\w*", re.ASCII)
 
@@ -54,6 +58,9 @@ def check_data(program: Program, given: Given) -> Data:
     try:
         for declaration in program.declarations["data"]:
             checker.add(declaration, given.values)
+        for block in OUTPUT_BLOCKS:
+            for declaration in program.declarations[block]:
+                checker.check_output_size(declaration)
     except BadValueError as error:
         raise EhmcError(f"In {given.source}, {error}.") from None
     return _finish(checker.values, given)._replace(unverified=tuple(checker.unverified))
@@ -98,7 +105,7 @@ def _finish(values: dict[str, Any], given: Given) -> Data:
     return Data(arrays, to_json(values), given.source)
 
 
-def tuple_members(name: str, value: Any, count: int) -> list[Any]:
+def _tuple_members(name: str, value: Any, count: int) -> list[Any]:
     """Give a tuple's members, from a Python tuple or from JSON's {"1": ..., "2": ...}."""
     keys = [str(number + 1) for number in range(count)]
     if isinstance(value, Mapping) and sorted(map(str, value)) == sorted(keys):
@@ -107,6 +114,12 @@ def tuple_members(name: str, value: Any, count: int) -> list[Any]:
     if isinstance(value, tuple) and len(value) == count:
         return list(value)
     raise BadValueError(f"'{name}' must be a tuple, or a mapping with the keys {', '.join(keys)}")
+
+
+def _check_not_negative(name: str, declared: Type, text: str, shape: Iterable[int]) -> None:
+    for size, value in zip(declared.sizes, shape, strict=False):
+        if value < 0:
+            raise BadValueError(f"'{name}' is declared as {text}, but {size} is {value}: negative")
 
 
 class _Checker:
@@ -125,6 +138,17 @@ class _Checker:
         else:
             raise BadValueError(self._absent(declaration, given))
         self.values[name] = self._check(name, value, declared, text)
+
+    def check_output_size(self, declaration: Declaration) -> None:
+        """Check the sizes that follow simply from the data. Stan's messages name no variable."""
+        name, declared, text = declaration
+        shape = [int(evaluate(size, self.values) or 0) for size in declared.sizes]
+        _check_not_negative(name, declared, text, shape)
+        if math.prod(shape) > MAX_VARIABLE_SIZE:
+            raise BadValueError(
+                f"the sizes give '{name}', declared as {text}, {math.prod(shape):,} elements, "
+                f"past the limit of {MAX_VARIABLE_SIZE:,}"
+            )
 
     def _absent(self, declaration: Declaration, given: Mapping[str, Any]) -> str:
         declared = [d.name for d in self.program.declarations["data"]]
@@ -159,7 +183,7 @@ class _Checker:
         self, name: str, value: Any, declared: Type, text: str, shape: tuple[int | None, ...]
     ) -> Any:
         if not shape:
-            members = tuple_members(name, value, len(declared.members))
+            members = _tuple_members(name, value, len(declared.members))
             return {
                 str(k): self._check(f"{name}.{k}", member, kind, f"a member of {text}")
                 for k, (member, kind) in enumerate(zip(members, declared.members, strict=True), 1)
@@ -191,9 +215,7 @@ class _Checker:
                 self._ask_stan(sizes) if None in known else tuple(int(k or 0) for k in known)
             )
         shape = self.shapes[sizes]
-        if shape and min(shape) < 0:
-            size = f"{sizes[shape.index(min(shape))]} = {min(shape)}"
-            raise BadValueError(f"'{name}' is declared as {text}, but the size {size} is negative")
+        _check_not_negative(name, declared, text, shape or ())
         return shape
 
     def _ask_stan(self, sizes: tuple[str, ...]) -> tuple[int, ...] | None:

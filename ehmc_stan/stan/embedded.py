@@ -1,5 +1,6 @@
 """The embedded backend. All that loading a model assumes of stanli is here."""
 
+import ctypes
 import json
 import re
 import threading
@@ -15,10 +16,12 @@ from ehmc_stan.stan.program import GENERATED, Program
 # The key under which a model's compiled form travels inside its data.
 MANIFEST = "__stanli"
 
-_PREFIX = re.compile(r"^stanli(?: [\w ]+)?: ")
-# How stanli reports the faults of a program or its data, as against its own gaps.
-_UNSUPPORTED = re.compile(r"^stanli.*(unsupported|not supported)|^stanli compile", re.DOTALL)
-_USERS_FAULT = re.compile(r"\s*(Syntax|Semantic) error")
+_PREFIX = re.compile(r"\bstanli(?: [\w ]+)?: |^mir: ")
+# How stanli reports its own gaps, and among those the faults of a program or its data.
+_GAP = re.compile(r"stanli.*(unsupported|not supported)|stanli compile|^mir: ", re.DOTALL)
+_FAULT = re.compile(r"out of (bounds|range)|invalid or overflowing")
+_PROBE_FAILURE = re.compile(r"failed at every probe point \((.*?)\), so ", re.DOTALL)
+_COMPILER_ERROR = re.compile(r"\s*(Syntax|Semantic) error")
 
 # Stan's compiler runs in one OCaml runtime.
 _compiling = threading.Lock()
@@ -41,7 +44,8 @@ def is_embedded(handle: Handle) -> bool:
 
 def plain(message: str) -> str:
     """Strip a message of the runtime's inner stages."""
-    return _PREFIX.sub("", message).partition(" | in: ")[0]
+    message = _PREFIX.sub("", message).partition(" | in: ")[0]
+    return message.replace("invalid or overflowing extent", "a size is negative or too large")
 
 
 def translate(program: Program) -> str:
@@ -55,7 +59,7 @@ def translate(program: Program) -> str:
         # The compiler may quote half of a character.
         broken = error.object if isinstance(error, UnicodeDecodeError) else None
         message = broken.decode(errors="replace") if broken else str(error)
-    if _USERS_FAULT.match(message):
+    if _COMPILER_ERROR.match(message):
         raise EhmcError(program.locate(message))
     raise UnsupportedError(plain(message).strip())
 
@@ -81,8 +85,28 @@ def construct(form: str, data: str, seed: int) -> Handle:
     try:
         return Handle.construct(library, f'{{"{MANIFEST}":{manifest}{rest}', seed)
     except StanError as error:
-        kind = UnsupportedError if _UNSUPPORTED.search(str(error)) else StanError
-        raise kind(plain(str(error))) from None
+        message = str(error)
+        kind = (
+            UnsupportedError if _GAP.search(message) and not _FAULT.search(message) else StanError
+        )
+        raise kind(plain(message)) from None
+
+
+def why_dropped(form: str, data: str, seed: int) -> str:
+    """Ask why a model's output lacks variables. Only stanli's own interface keeps the reason."""
+    import stanli
+
+    runtime, options = stanli._lib, stanli._ModelOpts(seed, 1, 0)
+    error = ctypes.create_string_buffer(1024)
+    model = runtime.stanli_model_new_with_opts(
+        form.encode(), data.encode(), ctypes.byref(options), error, len(error)
+    )
+    note = b""
+    if model:
+        note = runtime.stanli_warnings(model) or b""
+        runtime.stanli_model_free(model)
+    reason = _PROBE_FAILURE.search(note.decode(errors="replace"))
+    return plain(reason[1]) if reason else "they fail at every trial point"
 
 
 def open_program(program: Program, data: str, seed: int) -> Handle:

@@ -1,6 +1,7 @@
 """The part of BridgeStan's C interface that we use. It is the same in every 2.x release."""
 
 import ctypes
+import os
 import threading
 import weakref
 from ctypes import POINTER, c_bool, c_char_p, c_int, c_uint, c_void_p
@@ -41,21 +42,29 @@ class StanError(Exception):
     """A call into Stan failed, with this message."""
 
 
+def unloadable(path: str, reason: str) -> EhmcError:
+    return EhmcError(
+        f"'{path}' cannot be loaded as a BridgeStan library: {reason}. "
+        "Pass the .stan file, or rebuild the library with bridgestan.compile_model."
+    )
+
+
 class Library:
     """A shared library, which stays loaded for the life of the process."""
 
     def __init__(self, path: str) -> None:
         self.path = path
+        if os.name == "nt":
+            from bridgestan.compile import windows_dll_path_setup
+
+            windows_dll_path_setup()
         try:
             self.functions = ctypes.CDLL(path)
             for name, (result, *arguments) in _SIGNATURES.items():
                 function = getattr(self.functions, name)
                 function.restype, function.argtypes = result, arguments
         except (OSError, AttributeError) as error:
-            raise EhmcError(
-                f"'{path}' cannot be loaded as a BridgeStan library ({error}). "
-                "Pass the .stan file, or rebuild the library with bridgestan.compile_model."
-            ) from None
+            raise unloadable(path, str(error).removeprefix(f"{path}: ")) from None
         self.silence()
 
     def silence(self) -> None:

@@ -68,8 +68,6 @@ class _Loader:
         self.form: str | None = None
         with suppress(UnsupportedError):
             self.form = embedded.translate(program)
-        if not program.code.strip():
-            raise EhmcError(f"The Stan program '{program.path}' is empty.")
         self.data = check_data(program, read_values(data, "data"))
 
     def load(self, backend: str) -> Model:
@@ -93,7 +91,7 @@ class _Loader:
         except UnsupportedError as error:
             problem = (
                 f"The embedded backend cannot run all of '{self.program.path}': {error}. "
-                f"It needs the compiled backend. {remedy}"
+                f"Unless that is a fault in the program, it needs the compiled backend. {remedy}"
             )
             names = ", ".join(d.name for d in self.program.declarations[GENERATED])
             try:
@@ -110,14 +108,11 @@ class _Loader:
         embedded.check_types(program)
         if self.data.unverified:
             raise UnsupportedError(f"it cannot work out the shape of '{self.data.unverified[0]}'")
-        handle = embedded.construct(form or embedded.translate(program), self.data.json, self.seed)
-        model = self._model(handle, program, EMBEDDED)
-        dropped = [v.name for v in model.layout.variables if v.start == v.stop and 0 not in v.shape]
-        if dropped:
-            raise UnsupportedError(
-                f"it cannot compute {', '.join(dropped)}, "
-                "because one of them is unsupported or fails at every trial point"
-            )
+        inputs = (form or embedded.translate(program), self.data.json, self.seed)
+        model = self._model(embedded.construct(*inputs), program, EMBEDDED)
+        if dropped := model.lost_variables():
+            reason = embedded.why_dropped(*inputs)
+            raise UnsupportedError(f"it cannot compute {', '.join(dropped)} ({reason})")
         return model
 
     def _compile(self) -> Model:
@@ -140,15 +135,13 @@ def _refusal(error: StanError, path: str, data: Data, program: Program | None) -
 
 
 def _load_library(path: str | os.PathLike[str], given: Any, seed: int) -> Model:
-    file = Path(path).expanduser().resolve()
-    if not file.is_file():
-        raise EhmcError(f"The library '{os.fspath(path)}' does not exist.")
+    library = compiled.adopt_library(os.fspath(path))
     data = clean_data(read_values(given, "data"))
     try:
-        handle = Handle.construct(open_library(str(file)), data.json, seed)
+        handle = Handle.construct(library, data.json, seed)
     except StanError as error:
         raise _refusal(error, os.fspath(path), data, None) from None
-    return _built(handle, data.json, seed, data)
+    return _built(handle, path, data.json, seed, data)
 
 
 def _borrow(model: Any, given: Any) -> Model:
@@ -158,13 +151,14 @@ def _borrow(model: Any, given: Any) -> Model:
     library = open_library(model.lib_path)
     library.silence()
     data = clean_data(read_values(model.data, "data"))
-    return _built(Handle(library, model.model, model), model.data or "{}", model.seed, data)
+    handle = Handle(library, model.model, model)
+    return _built(handle, model.lib_path, model.data or "{}", model.seed, data)
 
 
-def _built(handle: Handle, text: str, seed: int, data: Data) -> Model:
-    path = handle.library.path
+def _built(handle: Handle, path: str | os.PathLike[str], text: str, seed: int, data: Data) -> Model:
+    name = Path(path).stem.removesuffix("_model")
     backend = EMBEDDED if embedded.is_embedded(handle) else BRIDGESTAN
-    recipe = Recipe(None, Path(path).stem.removesuffix("_model"), text, seed, backend, path)
+    recipe = Recipe(None, name, text, seed, backend, handle.library.path)
     return Model(handle, recipe, None, data.arrays)
 
 

@@ -81,8 +81,14 @@ class Model:
         self.gradient_address = handle.library.address("bs_log_density_gradient")
         self.constrain_address = handle.library.address("bs_param_constrain")
         self.thread_safe = "STAN_THREADS=true" in handle.info
+        self._unknown_sizes = False
         self.layout = read_layout(handle, program, self._declared_shapes)
         self.doubts: tuple[str, ...] = ()
+
+    def lost_variables(self) -> list[str]:
+        """Name the declared variables that have no column, and are not known to be empty."""
+        absent = (v for v in self.layout.variables if v.start == v.stop)
+        return [v.name for v in absent if self._unknown_sizes or 0 not in v.shape]
 
     def new_rng(self, seed: int) -> Owned:
         """Give a stream for generated quantities, for one thread."""
@@ -180,6 +186,7 @@ class Model:
         if unknown and self._program is not None:
             blocks, recipe = self._program.blocks(*_BEFORE_PARAMETERS), self.recipe
             found = embedded.evaluate_sizes(blocks, unknown, recipe.data, recipe.seed)
+            self._unknown_sizes = found is None
             sizes.update(zip(unknown, found or (), strict=False))
         return [tuple(int(sizes[size] or 0) for size in d.type.sizes) for d in declarations]
 

@@ -5,18 +5,20 @@ import re
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 from ehmc_stan.errors import EhmcError
 from ehmc_stan.stan.declarations import Declaration, parse_declarations
-from ehmc_stan.stan.text import MEBIBYTE, read_text, refuse_size
+from ehmc_stan.stan.text import MEBIBYTE, check_nesting, read_text, refuse_size
 
 # Generated programs reach some hundred kilobytes, and real includes nest two or three deep.
 MAX_PROGRAM_BYTES = 8 * MEBIBYTE
 MAX_INCLUDE_DEPTH = 32
 MAX_INCLUDES = 2000
+# Stan's compiler takes time that grows with the square of the depth: 20 s at 100,000.
+MAX_BRACKET_DEPTH = 1000
 
 PARAMETERS = "parameters"
 TRANSFORMED = "transformed parameters"
@@ -114,12 +116,17 @@ def read_program(path: str | os.PathLike[str], include_paths: Sequence[str] = ()
     typed = os.fspath(path)
     expansion = _Expansion([Path(typed).parent, *map(Path, include_paths)])
     expansion.add(typed, ())
-    return Program("".join(expansion.pieces), typed, tuple(expansion.origins))
+    program = Program("".join(expansion.pieces), typed, tuple(expansion.origins))
+    if not program.code.strip() and "/*" not in program.source:
+        raise EhmcError(f"The Stan program '{typed}' is empty.")
+    check_nesting(program.code, f"'{typed}'", MAX_BRACKET_DEPTH)
+    return program
 
 
 class _Expansion:
     def __init__(self, folders: list[Path]) -> None:
         self.folders = folders
+        self.real = cache(_real)
         self.pieces: list[str] = []
         self.origins: list[Origin] = []
         self.lines = self.size = self.includes = 0
@@ -156,8 +163,8 @@ class _Expansion:
         for folder in folders:
             # Stan looks for "/a.stan" inside the include folders too.
             for candidate in (folder / name.lstrip("/"), folder / name):
-                if os.path.isfile(_real(candidate)):  # noqa: PTH113 (never raises)
-                    if _real(candidate) in map(_real, chain):
+                if os.path.isfile(self.real(candidate)):  # noqa: PTH113 (never raises)
+                    if self.real(candidate) in map(self.real, chain):
                         raise EhmcError(f"{where}: '{name}' includes itself.")
                     return str(candidate)
         searched = ", ".join(f"'{folder}'" for folder in folders)

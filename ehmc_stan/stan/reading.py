@@ -7,11 +7,10 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
 import orjson
 
 from ehmc_stan.errors import EhmcError
-from ehmc_stan.stan.text import MEBIBYTE, read_text, refuse_size
+from ehmc_stan.stan.text import MEBIBYTE, check_nesting, read_text, refuse_size
 
 # Parsing takes over ten times the text's size in memory. posteriordb's largest file is far less.
 MAX_DATA_BYTES = 1024 * MEBIBYTE
@@ -19,8 +18,6 @@ MAX_DATA_BYTES = 1024 * MEBIBYTE
 MAX_NESTING = 100
 
 _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
-_NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
-_STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")
 _JSON_START = re.compile(r"[\s\ufeff]*\{")
 _R_DUMP = re.compile(r"""^\s*["'`]?[\w.]+["'`]?\s*(<-|=)""", re.MULTILINE)
 _TABLE = re.compile(r"[^\n{\[]*[,;\t]")
@@ -80,7 +77,7 @@ def _unique(pairs: list[tuple[str, Any]], source: str) -> dict[str, Any]:
 def _parse(text: str, source: str) -> dict[str, Any]:
     if not text or text.isspace():
         return {}
-    _check_nesting(text, source)
+    check_nesting(_STRING.sub("", text), source, MAX_NESTING)
     try:
         values = orjson.loads(text)
         # With one colon to a key, none was given twice.
@@ -105,16 +102,6 @@ def _parse(text: str, source: str) -> dict[str, Any]:
             f'Cannot read {source}: it must be one JSON object, like {{"N": 2, "y": [0, 1]}}.'
         )
     return _unique(objects[0], source)
-
-
-def _check_nesting(text: str, source: str) -> None:
-    brackets = _STRING.sub("", text).encode("ascii", "ignore").translate(_STEPS, _NOT_BRACKETS)
-    if len(brackets) > MAX_NESTING:
-        depth = np.frombuffer(brackets, np.int8).cumsum(dtype=np.int32).max()
-        if depth > MAX_NESTING:
-            raise EhmcError(
-                f"Cannot read {source}: it nests {depth:,} deep, past the limit of {MAX_NESTING}."
-            )
 
 
 def _diagnose(error: json.JSONDecodeError) -> str:

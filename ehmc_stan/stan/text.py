@@ -5,6 +5,8 @@ import hashlib
 import os
 from pathlib import Path
 
+import numpy as np
+
 from ehmc_stan.errors import EhmcError
 
 MEBIBYTE = 2**20
@@ -23,6 +25,19 @@ _ZEROS = {
     (False, True, False, True): "utf-16-le",
     (True, False, True, False): "utf-16-be",
 }
+_NOT_BRACKETS = bytes(set(range(256)) - set(b"([{}])"))
+_STEPS = bytes.maketrans(b"([{}])", b"\x01\x01\x01\xff\xff\xff")
+
+
+def check_nesting(text: str, what: str, limit: int) -> None:
+    """Refuse brackets so deep that a parser would crash or hang. `text` has no strings."""
+    steps = text.encode("ascii", "ignore").translate(_STEPS, _NOT_BRACKETS)
+    if len(steps) > limit:
+        depth = np.frombuffer(steps, np.int8).cumsum(dtype=np.int32).max()
+        if depth > limit:
+            raise EhmcError(
+                f"In {what}, brackets nest {depth:,} deep, past the limit of {limit:,}."
+            )
 
 
 def digest(*parts: str | bytes) -> str:
