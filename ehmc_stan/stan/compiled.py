@@ -18,9 +18,11 @@ from ehmc_stan.stan.text import digest
 
 MAKE_ARGUMENTS = ("STAN_THREADS=true",)
 # The variables through which a user changes what `make` builds.
-_FLAGS = re.compile(r"CXX.*|CPPFLAGS.*|LDFLAGS.*|LDLIBS.*|O|STANC|STAN_.*|TBB_.*|BRIDGESTAN_.*")
+BUILD_VARIABLES = re.compile(
+    r"CXX.*|CPPFLAGS.*|LDFLAGS.*|LDLIBS.*|O|STANC|STAN_.*|TBB_.*|BRIDGESTAN_.*"
+)
 # What `make` and the shell pass on unchanged.
-_SAFE_PATH = re.compile(r"([A-Za-z]:)?[\w./\\+-]+", re.ASCII)
+SAFE_PATH = re.compile(r"([A-Za-z]:)?[\w./\\+-]+", re.ASCII)
 # The end of a failed build's output, which holds the compiler's complaint.
 _SHOWN_CHARACTERS = 1500
 
@@ -120,7 +122,11 @@ def _key(program: Program, sources: Path) -> str:
         platform.machine(),
         *MAKE_ARGUMENTS,
         *(path.read_bytes() if path.is_file() else b"" for path in settings),
-        *(f"{name}={os.environ[name]}" for name in sorted(os.environ) if _FLAGS.fullmatch(name)),
+        *(
+            f"{name}={os.environ[name]}"
+            for name in sorted(os.environ)
+            if BUILD_VARIABLES.fullmatch(name)
+        ),
     )
 
 
@@ -137,7 +143,7 @@ def _compile(program: Program, folder: Path, sources: Path) -> Path:
     import bridgestan
 
     places = (folder.parent, Path(tempfile.gettempdir()).resolve(), sources)
-    safe = next((place for place in places if _SAFE_PATH.fullmatch(str(place))), None)
+    safe = next((place for place in places if SAFE_PATH.fullmatch(str(place))), None)
     if safe is None:
         raise BuildError(
             "make cannot build in a folder with spaces or symbols in its path. "

@@ -1,6 +1,5 @@
 """The one check of data against a program's declarations, before any engine sees it."""
 
-import difflib
 import math
 import re
 from collections.abc import Iterable, Mapping
@@ -10,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ehmc_stan.errors import EhmcError
+from ehmc_stan.rules import did_you_mean
 from ehmc_stan.stan import embedded
 from ehmc_stan.stan.declarations import Declaration, Type, names_in
 from ehmc_stan.stan.expressions import evaluate
@@ -43,13 +43,6 @@ class Data(NamedTuple):
     source: str
     unverified: tuple[str, ...] = ()
     ignored: tuple[tuple[str, str], ...] = ()
-
-
-def suggestion(name: str, choices: Iterable[Any]) -> str:
-    """Give the choice that may be a misspelling of `name`, or ""."""
-    lowered = {str(choice).strip().lower(): str(choice) for choice in choices}
-    close = difflib.get_close_matches(name.lower(), lowered, n=1)
-    return lowered[close[0]] if close else ""
 
 
 def check_data(program: Program, given: Given) -> Data:
@@ -156,8 +149,9 @@ class _Checker:
         message += declaration.text
         if not given:
             return f"{message}. No data was given, and the program needs {', '.join(declared)}"
-        if close := suggestion(declaration.name, (key for key in given if key not in declared)):
-            return f"{message}. The data has '{close}', which may be a misspelling"
+        for key in given:
+            if key not in declared and did_you_mean(key, [declaration.name.lower()]):
+                return f"{message}. The data has '{key}', which may be a misspelling"
         later = declared[declared.index(declaration.name) + 1 :]
         others = [name for name in later if name not in given]
         return f"{message}. Also absent: {', '.join(others)}" if others else message

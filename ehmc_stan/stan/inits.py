@@ -2,7 +2,6 @@
 
 import math
 import re
-import warnings
 from collections.abc import Mapping
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -10,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ehmc_stan.arrays import Floats
-from ehmc_stan.errors import EhmcError, EhmcWarning
+from ehmc_stan.errors import EhmcError, warn
+from ehmc_stan.rules import did_you_mean
 from ehmc_stan.stan import embedded
-from ehmc_stan.stan.data import suggestion
 from ehmc_stan.stan.layout import Variable, parse_names
 from ehmc_stan.stan.library import Handle, StanError
 from ehmc_stan.stan.numbers import BadValueError, check_shape, refuse_any, to_array
@@ -74,11 +73,8 @@ def _values(model: "Model", given: Given) -> Values:
             refuse_any(name, array, ~np.isfinite(array), "must be finite")
             values.append((variable, array.ravel(order="F").view(np.float64)))
     if given.values and not values:
-        name = str(next(iter(given.values)))
-        close = suggestion(name, (variable.root for variable in parameters))
-        hint = f" Did you mean '{close}' for '{name}'?" if close else ""
-        message = f"In {given.source}, no name is a parameter, so the start is random.{hint}"
-        warnings.warn(message, EhmcWarning, stacklevel=2)
+        hint = did_you_mean(next(iter(given.values)), (variable.root for variable in parameters))
+        warn(f"In {given.source}, no name is a parameter, so the start is random.{hint}")
     return values
 
 

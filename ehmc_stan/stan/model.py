@@ -2,6 +2,7 @@
 
 import math
 import re
+import time
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -24,8 +25,8 @@ from ehmc_stan.stan.text import digest
 
 EMBEDDED, BRIDGESTAN = "embedded", "bridgestan"
 
-# Random streams on which `explain` tries generated quantities that fail only sometimes.
-EXPLAIN_TRIES = 200
+# How often, and for how long, `explain` runs generated quantities that fail only by chance.
+EXPLAIN_TRIES, EXPLAIN_SECONDS = 2000, 0.2
 
 _BEFORE_PARAMETERS = ("functions", "data", "transformed data")
 
@@ -142,9 +143,11 @@ class Model:
             if not np.isfinite(gradient).all():
                 name = self.unconstrained_names[int(np.isfinite(gradient).argmin())]
                 return f"the gradient is not finite for {name}"
-            rng = self.new_rng(0)
+            rng, deadline = self.new_rng(0), time.monotonic() + EXPLAIN_SECONDS
             for _ in range(EXPLAIN_TRIES):
                 self._handle.constrain(position, True, rng)
+                if time.monotonic() > deadline:
+                    break
         except StanError as error:
             return stan_message(error, self._program)
         return ""
