@@ -46,6 +46,21 @@ def test_a_trained_flow_fits_and_draws_from_its_own_density():
     assert ratios.mean() ** 2 / np.mean(ratios**2) > 0.8
 
 
+def test_draws_are_those_of_zukos_own_inverse():
+    base = gaussian(np.zeros(5), np.ones(5)).transport
+    flow, rng = (
+        flows.new_flow(base, FlowSettings(), np.random.default_rng(1)),
+        np.random.default_rng(2),
+    )
+    with torch.no_grad():
+        for parameter in flow.layers.parameters():
+            parameter += torch.tensor(0.05 * rng.standard_normal(parameter.shape))
+        noise = np.random.default_rng(3).standard_normal((20, 5))
+        expected = flow.layers().inv(torch.tensor(noise, dtype=torch.float32)).numpy()
+    assert abs(expected - noise).mean() > 0.05
+    assert flow.sample(20, np.random.default_rng(3)) == pytest.approx(expected, abs=1e-4)
+
+
 def test_one_dimension_and_weights():
     points = np.linspace(-6, 8, 2000)[:, None]
     weights = stats.norm.pdf(points[:, 0], 1, 0.5)

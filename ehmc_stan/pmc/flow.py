@@ -11,6 +11,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -24,8 +25,8 @@ from ehmc_stan.reporting import Reporter
 from ehmc_stan.settings import FlowSettings
 from ehmc_stan.values import Transport
 
-# Inverting a layer takes d passes over the same points, so this many numbers should stay in cache.
-CACHED_VALUES = 2**15
+# Inverting a layer takes d passes over the same points. This many stay in the processor's cache.
+CACHED_POINTS = 2048
 # Single precision cannot retrace a draw this many standard deviations out, so it is drawn again.
 FARTHEST = 1e6
 
@@ -48,12 +49,26 @@ def _tensor(values: Floats) -> Tensor:
     return torch.tensor(values, dtype=torch.float32, device="cpu")
 
 
+def _invert(layer: Any, outputs: Tensor) -> Tensor:
+    """Give `layer().inv(outputs)`, but solve only the one coordinate that each pass settles."""
+    if outputs.shape[1] == 1:
+        return layer().inv(outputs)
+    *hidden, last = layer.hyper
+    body = torch.nn.Sequential(*hidden)
+    weights, biases = (last.mask * last.weight).split(2), last.bias.split(2)
+    inputs = torch.zeros_like(outputs)
+    for i in layer.order.argsort().tolist():
+        shift, scale = torch.addmm(biases[i][:, None], weights[i], body(inputs).T)
+        inputs[:, i] = layer.univariate(shift, scale).inv(outputs[:, i])
+    return inputs
+
+
 @dataclass(frozen=True, eq=False)
 class Flow:
     """A `Proposal`: the Gaussian N(mean, Σt) of the map `gaussian`, bent by the flow's layers."""
 
     gaussian: Transport
-    layers: torch.nn.Module
+    layers: zuko.lazy.LazyComposedTransform
     whitening: Tensor  # takes the base to a standard Gaussian
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
@@ -61,10 +76,12 @@ class Flow:
         scaled, done = np.empty((count, dimension)), 0
         with _one_thread(), torch.inference_mode():
             while done < count:
-                noise = rng.standard_normal((min(self._rows, count - done), dimension))
-                drawn = self.layers().inv(_tensor(linear.stretched(self.gaussian, noise))).numpy()
-                drawn = drawn[abs(drawn).max(axis=1) < FARTHEST]
-                scaled[done : done + len(drawn)] = drawn
+                noise = rng.standard_normal((min(CACHED_POINTS, count - done), dimension))
+                drawn = _tensor(linear.stretched(self.gaussian, noise))
+                for layer in reversed(self.layers.transforms):
+                    drawn = _invert(layer, drawn)
+                drawn = drawn[drawn.abs().amax(dim=1) < FARTHEST]
+                scaled[done : done + len(drawn)] = drawn.numpy()
                 done += len(drawn)
         return self.gaussian.shift + self.gaussian.scale * scaled
 
@@ -73,10 +90,6 @@ class Flow:
         with _one_thread():
             values = self.log_densities_of(self.scaled(positions)).double().numpy()
         return values - linear.log_determinant(self.gaussian)
-
-    @property
-    def _rows(self) -> int:
-        return max(64, min(2048, CACHED_VALUES // len(self.whitening)))
 
     def scaled(self, positions: Floats) -> Tensor:
         """Give the points as the layers see them."""
@@ -88,7 +101,9 @@ class Flow:
 
     def log_densities_of(self, scaled: Tensor) -> Tensor:
         with torch.inference_mode():
-            return torch.cat([self.differentiable_log_density(x) for x in scaled.split(self._rows)])
+            return torch.cat(
+                list(map(self.differentiable_log_density, scaled.split(CACHED_POINTS)))
+            )
 
 
 def new_flow(gaussian: Transport, settings: FlowSettings, rng: np.random.Generator) -> Flow:
