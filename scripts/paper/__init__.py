@@ -1,0 +1,1 @@
+"""The study in the paper that introduced empirical HMC, run again."""
