@@ -98,7 +98,7 @@ def sample(
         with open_reporter(request.show_progress) as reporter:
             job = Job(request, model, data, reporter)
             check_labels(labels, job.model)
-            nuts_options.check_fixed_param(nuts_arguments, job.model)
+            nuts_options.check_fixed_param(job.model, nuts_arguments, compare_nuts)
             if nuts is not None:
                 nuts = nuts_options.bind(nuts, job.model)
             limits.check_draws(

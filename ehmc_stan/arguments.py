@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 from typing import Any, get_args
 
 from ehmc_stan import rules
-from ehmc_stan.errors import EhmcError, warn
+from ehmc_stan.errors import warn
 from ehmc_stan.sampling import Schedule
 from ehmc_stan.settings import Metric, Plan, Preset, Settings, changes_of, make_plan
 from ehmc_stan.stan.loading import BACKENDS
@@ -126,6 +126,5 @@ def read_request(given: Mapping[str, Any]) -> Request:
 
 def refuse_for_calibrate(given: Collection[str], own: Collection[str], of_sample: set[str]) -> None:
     """Refuse what `calibrate` does not take, and say so if `sample` does."""
-    for name in of_sample.intersection(given):
-        raise EhmcError(f"`calibrate` makes no draws, so it has no `{name}`. Pass it to `sample`.")
-    rules.refuse_unknown(given, own, "`calibrate`", HINTS)
+    hints = HINTS | dict.fromkeys(of_sample, " It makes no draws. Pass it to `sample`.")
+    rules.refuse_unknown(given, own, "`calibrate`", hints)

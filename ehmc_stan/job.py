@@ -12,11 +12,13 @@ import numpy as np
 from ehmc_stan import engine, limits, reuse
 from ehmc_stan._version import __version__
 from ehmc_stan.arguments import Request
+from ehmc_stan.calibration import stopping
 from ehmc_stan.calibration.calibration import Calibration
 from ehmc_stan.diagnostics import advice
 from ehmc_stan.draws import Draws
 from ehmc_stan.errors import warn
 from ehmc_stan.hot import jit
+from ehmc_stan.nuts.options import Options
 from ehmc_stan.parallel.runners import open_runner
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.reporting import Reporter
@@ -79,6 +81,12 @@ class Job:
         self.doubts += run.doubts
         self.doubts += advice.doubts(run.diagnostics, run.draws.stats, self._parameter_names())
 
+    def compare(self, options: Options, given: Any) -> None:
+        """Run NUTS as well. `given` is the model as the user passed it."""
+        from ehmc_stan.nuts.run import run_nuts
+
+        self.nuts = run_nuts(self.model, given, options, self.reporter, self.doubts)
+
     def result(self, labels: Labels) -> Any:
         """Give all the draws that there are as an ArviZ result."""
         from ehmc_stan.results.build import SamplerRun, build_result
@@ -98,6 +106,10 @@ class Job:
         """Open the threads or the workers, after the compilation that no sampler is charged."""
         start = time.perf_counter()
         jit.load(self.reporter.note)
+        if callable(rule := self.request.changes.get("stopping_rule")):
+            stopping.portable(
+                rule
+            )  # a faulty rule is refused now, not after the particles are drawn
         self.attrs["seconds_load"] += time.perf_counter() - start
         return open_runner(self.model, self.request.parallel_chains, self.request.executor)
 

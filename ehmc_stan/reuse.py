@@ -8,6 +8,7 @@ from typing import Any
 from ehmc_stan.arguments import Request
 from ehmc_stan.calibration.calibration import Calibration, Fingerprint
 from ehmc_stan.errors import EhmcError, warn
+from ehmc_stan.rules import listed
 from ehmc_stan.settings import FlowSettings, Plan
 from ehmc_stan.stan.model import Model
 
@@ -32,12 +33,12 @@ def stamped(calibration: Calibration, request: Request) -> Calibration:
 def fits(calibration: Calibration, model: Model) -> bool:
     """Tell whether a calibration is for this very posterior, or else for one that it can start."""
     then, now = calibration.fingerprint, Fingerprint(*model.fingerprint)
-    if then.parameters != now.parameters:
+    counts = len(calibration.transport.shift), model.dimension
+    if then.parameters != now.parameters or counts[0] != counts[1]:
         old, new = (_brief(side.description) for side in (then, now))
-        counts = calibration.particles.positions.shape[1], model.dimension
         raise EhmcError(
             f"The calibration is for other parameters. It has {old} ({counts[0]:,} unconstrained), "
-            f"and this model has {new} ({counts[1]:,}). Calibrate again, or leave `calibration` out."
+            f"and this model has {new} ({counts[1]:,}). Calibrate again for this model."
         )
     others = {"another program": then.program != now.program, "other data": then.data != now.data}
     if not any(others.values()):
@@ -87,8 +88,7 @@ def _warn_of_idle(calibration: Calibration, request: Request, nuts: bool) -> Non
     ]
     if request.preset != calibration.preset:
         idle.append("preset")
+    if request.inits is not None and not nuts:
+        idle.append("inits")
     if idle:
-        warn(
-            f"With a calibration, these have no effect: {', '.join(f'`{n}`' for n in idle)}. "
-            "Pass them to `calibrate`."
-        )
+        warn(f"With a calibration, these have no effect: {listed(idle)}. Pass them to `calibrate`.")

@@ -25,6 +25,11 @@ def refusal(name: str, wanted: str, value: Any, hint: str = "") -> EhmcError:
     return EhmcError(f"`{name}` must be {wanted}, not {reprlib.repr(value)}.{hint}")
 
 
+def listed(names: Iterable[str]) -> str:
+    """Join the names of arguments for a message."""
+    return ", ".join(f"`{name}`" for name in names)
+
+
 def did_you_mean(word: Any, choices: Iterable[Any]) -> str:
     """Give a sentence with the choice that `word` may be a misspelling of, or ""."""
     close = get_close_matches(str(word).lower(), [str(choice) for choice in choices], n=1)
@@ -75,8 +80,8 @@ def one_of(*choices: str) -> Rule:
 
     def check(name: str, value: Any) -> str:
         if not isinstance(value, str) or value not in choices:
-            listed = ", ".join(map(repr, choices))
-            raise refusal(name, f"one of {listed}", value, did_you_mean(value, choices))
+            words = ", ".join(map(repr, choices))
+            raise refusal(name, f"one of {words}", value, did_you_mean(value, choices))
         return str(value)
 
     return check
@@ -97,7 +102,9 @@ def one_or_list(rule: Rule) -> Rule:
     """Take one value, or a list of them."""
 
     def check(name: str, value: Any) -> Any:
-        if isinstance(value, list | tuple | range) or getattr(value, "ndim", 0):
+        if isinstance(value, list | tuple | range) or (
+            isinstance(value, np.ndarray) and value.ndim
+        ):
             return [rule(f"{name}[{index}]", item) for index, item in enumerate(value)]
         return rule(name, value)
 

@@ -3,6 +3,7 @@
 import textwrap
 
 import pytest
+from programs import SHIFTED
 
 
 @pytest.fixture
@@ -16,3 +17,15 @@ def write_model(tmp_path):
         return path
 
     return write
+
+
+@pytest.fixture
+def shifted(write_model):
+    """Give the path of `programs.SHIFTED`."""
+    return write_model(SHIFTED)
+
+
+@pytest.fixture
+def no_cmdstan(monkeypatch, tmp_path):
+    """Hide any CmdStan that is installed, so that NUTS runs in the embedded runtime."""
+    monkeypatch.setenv("CMDSTAN", str(tmp_path / "no-cmdstan"))

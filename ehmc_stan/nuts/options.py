@@ -1,5 +1,6 @@
 """What the NUTS run is asked for: the call's shared arguments, and CmdStanPy's others."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -44,7 +45,7 @@ NUTS_ONLY: dict[str, rules.Rule] = {
 _IN_THE_MAPPING = SHARED | NUTS_ONLY | {"exe_file": rules.path}
 _HINTS = HINTS | {"data": " NUTS always runs on the data of the call."}
 # To pass one of CmdStanPy's defaults is to ask for nothing.
-_DEFAULTS = {"adapt_engaged": True} | dict.fromkeys(
+_DEFAULTS = {"adapt_engaged": True, "time_fmt": "%Y%m%d%H%M%S"} | dict.fromkeys(
     ("save_warmup", "save_diagnostics", "save_latent_dynamics", "save_profile", "show_console"),
     False,
 )
@@ -64,6 +65,11 @@ class Options:
         return int(self.extra.get("iter_warmup", ITERATIONS))
 
     @property
+    def iterations(self) -> int:
+        """Count the iterations of all chains, warm-up included."""
+        return self.run.chains * (self.warmup + self.run.iter_sampling)
+
+    @property
     def threads(self) -> int:
         """Count the chains that run at once."""
         return min(self.run.chains, self.run.parallel_chains or available_cores())
@@ -72,11 +78,6 @@ class Options:
 def _asked(checked: dict[str, Any]) -> dict[str, Any]:
     checked.pop("fixed_param", None)
     return {n: v for n, v in checked.items() if n not in _DEFAULTS or v != _DEFAULTS[n]}
-
-
-def listed(names: Any) -> str:
-    """Join the names of arguments for a message."""
-    return ", ".join(f"`{name}`" for name in names)
 
 
 def read_options(request: Request, compare_nuts: Any, given: Mapping[str, Any]) -> Options | None:
@@ -91,7 +92,7 @@ def read_options(request: Request, compare_nuts: Any, given: Mapping[str, Any]) 
         if idle := _asked(extra):
             warn(
                 f"These arguments are for NUTS, and have no effect without compare_nuts: "
-                f"{listed(idle)}. eHMC has no warm-up and no tree."
+                f"{rules.listed(idle)}. eHMC has no warm-up and no tree."
             )
         return None
     extra = _asked(extra)
@@ -120,15 +121,18 @@ def _check_together(options: Options) -> None:
         raise EhmcError("NUTS cannot adapt with iter_warmup=0. Pass adapt_engaged=False as well.")
     if options.warmup + options.run.iter_sampling > rules.LARGEST_COUNT:
         raise EhmcError(f"NUTS cannot run more than {rules.LARGEST_COUNT:,} iterations a chain.")
-    if "output_dir" in extra and extra["output_dir"].is_file():
-        raise EhmcError(f"`output_dir` must be a folder, but '{extra['output_dir']}' is a file.")
+    if "output_dir" in extra:
+        folder = extra["output_dir"].absolute()
+        nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+        if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
+            raise EhmcError(f"`output_dir` cannot be written: '{nearest}' is no writable folder.")
     if extra.pop("save_warmup", False):
         warn("`save_warmup` has no effect: the result holds the cost of warm-up, not its draws.")
 
 
-def check_fixed_param(given: Mapping[str, Any], model: Model) -> None:
+def check_fixed_param(model: Model, *arguments: Any) -> None:
     """Refuse to hold parameters fixed, which would give draws of no posterior."""
-    if given.get("fixed_param") and model.dimension:
+    if model.dimension and any(isinstance(a, Mapping) and a.get("fixed_param") for a in arguments):
         raise EhmcError(
             "`fixed_param` is for programs without parameters, which run without it. "
             "To hold parameters fixed, move them to the data block."
@@ -147,6 +151,8 @@ def bind(options: Options, model: Model) -> Options:
             raise EhmcError(f'`inv_metric` has the shape of "{implied}", not of "{run.metric}".')
         run = replace(run, metric=implied)
     limits.check_metric(run.metric, model)
+    if not model.dimension:
+        extra["iter_warmup"] = 0
     # One seed makes both CmdStan's transformed data and its draws.
     if recipe.source is None:
         run = replace(run, seed=recipe.seed)
@@ -176,9 +182,16 @@ def _inverse_metrics(given: Any, chains: int, dimension: int) -> Floats:
     except (TypeError, ValueError):
         metrics = np.empty(0)
     shapes = (chains, dimension), (chains, dimension, dimension)
-    if metrics.shape not in shapes or not np.isfinite(metrics).all():
+    if metrics.shape not in shapes or not all(map(_is_covariance, metrics)):
         raise EhmcError(
-            f"`inv_metric` must be a finite vector or square matrix of size {dimension}, a mapping "
+            f"`inv_metric` must be a positive vector or a covariance matrix of size {dimension}, "
+            "a mapping "
             f'or JSON file that has one as "inv_metric", or a list of {chains} of these.'
         )
     return metrics
+
+
+def _is_covariance(metric: Floats) -> bool:
+    if not np.isfinite(metric).all() or not np.allclose(metric, metric.T):
+        return False
+    return bool(((np.linalg.eigvalsh(metric) if metric.ndim == 2 else metric) > 0).all())

@@ -1,0 +1,157 @@
+"""NUTS from a CmdStan executable, through CmdStanPy."""
+
+import re
+import shutil
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ehmc_stan.arrays import Floats
+from ehmc_stan.nuts import children, cmdstanpy_calls
+from ehmc_stan.nuts.children import NutsError
+from ehmc_stan.nuts.options import Options
+from ehmc_stan.nuts.record import COLUMNS, Record
+from ehmc_stan.reporting import Reporter
+from ehmc_stan.stan.data import clean_data
+from ehmc_stan.stan.model import Model
+from ehmc_stan.stan.reading import read_values
+
+CMDSTAN = "cmdstan"
+# CmdStan's default of 6 or 8 digits would round large integers, and narrow posteriors far from 0.
+DIGITS = 15
+
+# The arguments that CmdStanPy refuses for a run without adaptation, and one without parameters.
+_OF_ADAPTATION = ("adapt_delta", "adapt_init_phase", "adapt_metric_window", "adapt_step_size")
+_OF_MOVING = ("max_treedepth", "metric", "inv_metric", "step_size", "inits", *_OF_ADAPTATION)
+_FOOTER = re.compile(r"([\d.e+-]+) seconds \((Warm-up|Sampling)\)")
+_WORD = re.compile(r"\w+")
+
+
+def run(
+    model: Model, options: Options, executable: Path, scratch: Path, reporter: Reporter
+) -> Record:
+    """Run the chains with every iteration written out, which alone shows what each cost."""
+    schedule, output = options.run.schedule, scratch / "output"
+    output.mkdir()
+    reporter.stage("NUTS", options.iterations)
+    rows = _RowCounter(output)
+    try:
+        files = children.call(
+            scratch,
+            cmdstanpy_calls.sample,
+            str(executable.resolve()),
+            _arguments(model, options, scratch) | {"output_dir": str(output)},
+            watch=lambda: reporter.update(rows.count()),
+            show_output=options.extra.get("show_console", False),
+        )
+    finally:
+        if "output_dir" in options.extra:
+            shutil.copytree(output, options.extra["output_dir"], dirs_exist_ok=True)
+    record = Record(
+        np.empty((schedule.chains, schedule.draws, model.layout.width)),
+        np.zeros((schedule.chains, options.iterations // schedule.chains, len(COLUMNS))),
+        np.zeros((schedule.chains, 2)),
+        CMDSTAN,
+    )
+    for file, *chain in zip(files, *record[:3], strict=True):
+        _read_chain(Path(file), model, options, *chain)
+    return record
+
+
+def _arguments(model: Model, options: Options, scratch: Path) -> dict[str, Any]:
+    """Give CmdStanPy files that we wrote, so that it sees what eHMC saw however that came."""
+    run, data = options.run, scratch / "data.json"
+    data.write_text(model.recipe.data, encoding="utf-8")
+    arguments: dict[str, Any] = {
+        "sig_figs": DIGITS,
+        **options.extra,
+        "data": str(data),
+        "chains": run.chains,
+        "parallel_chains": options.threads,
+        "iter_warmup": options.warmup,
+        "iter_sampling": run.iter_sampling,
+        "seed": run.seed,
+        "inits": _inits(run.inits, run.chains, scratch),
+        "adapt_delta": run.adapt_delta,
+        "metric": run.metric,
+        "save_warmup": options.warmup > 0,
+        "force_one_process_per_chain": True,
+        "show_progress": False,
+    }
+    if "inv_metric" in arguments:
+        arguments["inv_metric"] = list(arguments["inv_metric"])
+    idle: tuple[str, ...] = () if arguments.get("adapt_engaged", True) else _OF_ADAPTATION
+    if not model.dimension:
+        arguments |= {"fixed_param": True, "adapt_engaged": False}
+        idle = _OF_MOVING
+    return {name: value for name, value in arguments.items() if name not in idle}
+
+
+def _inits(inits: Any, chains: int, scratch: Path) -> float | list[str] | None:
+    if inits is None or isinstance(inits, Real):
+        return None if inits is None else float(inits)
+    entries = inits if isinstance(inits, list | tuple) else [inits]
+    files = [scratch / f"inits-{number}.json" for number in range(min(chains, len(entries)))]
+    for file, entry in zip(files, entries, strict=False):
+        file.write_text(clean_data(read_values(entry, "inits")).json, encoding="utf-8")
+    return [str(files[chain % len(files)]) for chain in range(chains)]
+
+
+class _RowCounter:
+    """Counts the iterations in the growing CSV files of a folder, reading each byte once."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder, self._rows = folder, 0
+        self._offsets: dict[Path, int] = {}
+
+    def count(self) -> int:
+        for path in self._folder.glob("*.csv"):
+            if "diagnostic" not in path.name and "profile" not in path.name:
+                with path.open("rb") as file:
+                    file.seek(self._offsets.get(path, 0))
+                    self._rows += sum(line.endswith(b"\n") and line[:1] != b"#" for line in file)
+                    self._offsets[path] = file.tell()
+        return self._rows
+
+
+def _read_chain(
+    path: Path, model: Model, options: Options, values: Floats, statistics: Floats, seconds: Floats
+) -> None:
+    """Fill in one chain, a line at a time: `fit.draws` would hold warm-up and thinned-out draws."""
+    places: list[int] = []
+    iteration = 0
+    with path.open(encoding="utf-8", errors="replace") as file:
+        for line in file:
+            if line.startswith("#"):
+                if footer := _FOOTER.search(line):
+                    seconds[int(footer[2] == "Sampling")] = float(footer[1])
+            elif not places:
+                places = _read_header(line, model)
+            elif line.strip():
+                *own, rest = (line.rstrip() + ",").split(",", len(places))
+                statistics[iteration, places] = [float(text) for text in own]
+                draw, skipped = divmod(iteration - options.warmup, options.run.thin)
+                if draw >= 0 and not skipped:
+                    values[draw] = rest.split(",")[: values.shape[1]]
+                iteration += 1
+    if iteration != len(statistics):
+        raise NutsError(f"CmdStan wrote {iteration:,} of a chain's {len(statistics):,} iterations.")
+
+
+def _read_header(line: str, model: Model) -> list[int]:
+    """Check that the output is this program's, and say where each sampler column goes.
+
+    The executable may have more columns, where the embedded backend lacks the generated quantities.
+    """
+    names = line.strip().split(",")
+    own = [list(COLUMNS).index(name) for name in names[: len(COLUMNS)] if name in COLUMNS]
+    theirs = iter(names[len(own) :])
+    for name in model.layout.column_names:
+        other = next(theirs, "nothing")
+        if _WORD.findall(name) != _WORD.findall(other):
+            raise NutsError(
+                f"The executable was built from another program: it has {other} in place of {name}."
+            )
+    return own

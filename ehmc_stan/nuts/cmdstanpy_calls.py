@@ -1,0 +1,29 @@
+"""CmdStanPy, 1.3 or 2.x, as a child process calls it. All that we assume of it is here."""
+
+import inspect
+from typing import Any
+
+# What 1.3 and 2.x call the same argument.
+_RENAMED = ("save_latent_dynamics", "save_diagnostics")
+
+
+def compile_program(stan_file: str) -> str:
+    """Build an executable beside a program, and give its path."""
+    from cmdstanpy import CmdStanModel
+
+    return str(CmdStanModel(stan_file=stan_file).exe_file)
+
+
+def sample(exe_file: str, arguments: dict[str, Any]) -> list[str]:
+    """Run NUTS, and give the paths of the chains' CSV files."""
+    from cmdstanpy import CmdStanModel
+
+    # With `stan_file` as well, CmdStanPy would look for an installation of CmdStan.
+    model = CmdStanModel(exe_file=exe_file)
+    known = next(name for name in _RENAMED if name in inspect.signature(model.sample).parameters)
+    named = {known if name in _RENAMED else name: value for name, value in arguments.items()}
+    try:
+        fit: Any = model.sample(**named)
+    except RuntimeError as error:
+        raise RuntimeError(str(error).partition("Command and output files")[0]) from None
+    return list(getattr(fit, "csv_files", None) or fit.runset.csv_files)

@@ -1,0 +1,155 @@
+"""NUTS without CmdStan: the embedded runtime moves, and our own model writes the output."""
+
+import json
+import time
+from collections.abc import Callable
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ehmc_stan.arrays import Floats
+from ehmc_stan.hot import jit
+from ehmc_stan.hot.jit import Indices, Matrix, compiled
+from ehmc_stan.hot.model import call, evaluate_rows
+from ehmc_stan.nuts import children, stanli_calls
+from ehmc_stan.nuts.children import NutsError
+from ehmc_stan.nuts.options import Options
+from ehmc_stan.nuts.record import COLUMNS, Record
+from ehmc_stan.parallel.tasks import HANDLE, STOP, Port
+from ehmc_stan.parallel.threads import ThreadRunner
+from ehmc_stan.reporting import Reporter
+from ehmc_stan.stan.embedded import MANIFEST, UnsupportedError, translate
+from ehmc_stan.stan.model import EMBEDDED, Model, Recipe
+from ehmc_stan.stan.program import Program
+
+# The arguments of NUTS alone that the embedded runtime can follow.
+HEEDED = (
+    "iter_warmup",
+    "max_treedepth",
+    "step_size",
+    "inv_metric",
+    "adapt_engaged",
+    "chain_ids",
+    "threads_per_chain",
+    "timeout",
+)
+# Two backends' ODE solvers move a log density by less than this, and two transforms by more.
+DENSITY_TOLERANCE = 0.01
+
+
+def run(model: Model, options: Options, scratch: Path, reporter: Reporter) -> Record:
+    """Run the chains in a child process, and constrain the draws that are kept."""
+    jit.load(reporter.note)
+    schedule = options.run.schedule
+    reporter.stage("NUTS", options.iterations)
+    if model.dimension:
+        positions, statistics, seconds = _move(model, options, scratch, reporter.update)
+    else:
+        positions = [np.empty((schedule.draws, 0))] * schedule.chains
+        statistics = np.zeros((schedule.chains, options.run.iter_sampling, len(COLUMNS)))
+        seconds = np.zeros((schedule.chains, 2))
+    values = np.empty((schedule.chains, schedule.draws, model.layout.width))
+    densities = statistics[:, options.warmup :: schedule.thin, 0]
+    seeds = np.random.default_rng(options.run.seed).integers(2**31, size=schedule.chains).tolist()
+    with ThreadRunner(model, options.threads) as runner:
+        jobs = list(zip(positions, densities, seeds, values, strict=True))
+        seconds[:, 1] += runner.map(_write_output, jobs)
+    return Record(values, statistics, seconds, EMBEDDED)
+
+
+def _move(
+    model: Model, options: Options, scratch: Path, update: Callable[[int], None]
+) -> tuple[list[Floats], Floats, Floats]:
+    extra, progress = options.extra, scratch / "progress"
+    np.zeros(options.run.chains, np.int64).tofile(progress)
+    arguments = _model_arguments(model.recipe)
+    arguments["threads_per_chain"] = extra.get("threads_per_chain", 1)
+    shared = stanli_calls.Run(
+        arguments, model.dimension, options.run.thin, extra.get("timeout"), progress
+    )
+    chains = children.call(
+        scratch,
+        stanli_calls.run_chains,
+        shared,
+        _chains(model, options),
+        options.threads,
+        watch=lambda: update(int(np.fromfile(progress, np.int64).sum())),
+    )
+    positions, statistics, seconds = zip(*chains, strict=True)
+    return list(positions), np.array(statistics), np.array(seconds)
+
+
+def _model_arguments(recipe: Recipe) -> dict[str, Any]:
+    if recipe.source is not None:
+        try:
+            form = translate(Program(recipe.source, recipe.name).without_generated())
+        except UnsupportedError as error:
+            raise NutsError(f"The embedded runtime cannot run it: {error}.") from None
+        return {"mir": form, "data": recipe.data, "seed": recipe.seed}
+    if recipe.backend != EMBEDDED:
+        raise NutsError(
+            "A built library does not hold its program. Pass the .stan file as the model, or a "
+            'CmdStan executable as compare_nuts={"exe_file": ...}.'
+        )
+    data = json.loads(recipe.data)
+    return {"mir": data.pop(MANIFEST)["mir"], "data": json.dumps(data), "seed": recipe.seed}
+
+
+def _chains(model: Model, options: Options) -> list[stanli_calls.Chain]:
+    run, extra, count = options.run, options.extra, options.run.chains
+    radius = float(run.inits) if isinstance(run.inits, Real) else None
+    starts: Any = [None] * count
+    if run.inits is not None and radius is None:
+        starts = model.initial_points(run.inits, count, np.random.default_rng(run.seed))
+    ids, step_sizes = extra.get("chain_ids", 1), extra.get("step_size")
+    sampler = {
+        "seed": run.seed,
+        "warmup": options.warmup,
+        "samples": run.iter_sampling,
+        "delta": run.adapt_delta,
+        "max_depth": extra.get("max_treedepth"),
+        "init_radius": radius,
+    }
+    return [
+        stanli_calls.Chain(
+            sampler=sampler | {"chain_id": ids[n] if isinstance(ids, list) else ids + n},
+            adaptation={
+                "step_size": step_sizes[n] if isinstance(step_sizes, list) else step_sizes,
+                "adapt_engaged": extra.get("adapt_engaged"),
+            },
+            metric=run.metric or "diag_e",
+            start=starts[n],
+            inverse_metric=extra["inv_metric"][n] if "inv_metric" in extra else None,
+        )
+        for n in range(count)
+    ]
+
+
+def _write_output(
+    port: Port, positions: Floats, densities: Floats, seed: int, out: Floats
+) -> float:
+    """Constrain one chain into `out`, and give the seconds that it took."""
+    model, ends = port.model, np.empty((2, positions.shape[1] + 1))
+    # This also sets up Stan's autodiff on the thread, which an ODE in the output needs.
+    evaluate_rows(port.link, positions[[0, -1]], ends)
+    gaps = ends[:, -1] - densities[[0, -1]]
+    if model.dimension and not abs(gaps[1] - gaps[0]) < DENSITY_TOLERANCE:
+        raise NutsError("The embedded runtime's log density differs from the compiled model's.")
+    start, rng, failed = time.perf_counter(), model.new_rng(seed), np.zeros(len(out), np.int64)
+    _constrain_rows(port.link, model.constrain_address, rng.address, positions, out, failed)
+    seconds = time.perf_counter() - start
+    if len(rows := np.flatnonzero(failed)):
+        out[rows] = model.constrain_parameters(positions[rows])
+    return seconds
+
+
+@compiled
+def _constrain_rows(
+    link: Indices, constrain: int, rng: int, positions: Matrix, out: Matrix, failed: Indices
+) -> None:
+    for row in range(len(positions)):
+        if not link[STOP]:
+            theta = positions[row].ctypes.data
+            failed[row] = call(constrain, link[HANDLE], theta, out[row].ctypes.data, rng)

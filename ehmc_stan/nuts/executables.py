@@ -1,0 +1,89 @@
+"""CmdStan executables: the user's own, or ours, kept in a cache by the program's content."""
+
+import os
+import platform
+import shutil
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ehmc_stan.folders import cache_folder
+from ehmc_stan.nuts import children, cmdstanpy_calls
+from ehmc_stan.nuts.children import NutsError
+from ehmc_stan.stan.compiled import BUILD_VARIABLES, SAFE_PATH
+from ehmc_stan.stan.model import Recipe
+from ehmc_stan.stan.text import digest
+
+
+def installation() -> Path | None:
+    """Find CmdStan where CmdStanPy does, which is imported only if there is something to find."""
+    default = os.path.expanduser("~/.cmdstan")  # noqa: PTH111 (never raises)
+    if not (os.environ.get("CMDSTAN") or Path(default).is_dir()):
+        return None
+    import cmdstanpy
+
+    try:
+        return Path(cmdstanpy.cmdstan_path()).resolve()
+    except ValueError:
+        return None
+
+
+def of_model(model: Any) -> Path | None:
+    """Give a `CmdStanModel`'s executable, unless the program may have changed since it was built.
+
+    Included files may have changed unseen, so a program with any is built again.
+    """
+    with suppress(AttributeError, TypeError, OSError):
+        program, executable = Path(model.stan_file), Path(model.exe_file)
+        fresh = executable.stat().st_mtime >= program.stat().st_mtime
+        if fresh and b"#include" not in program.read_bytes():
+            return executable
+    return None
+
+
+def build(recipe: Recipe, cmdstan: Path, notify: Callable[[str], None]) -> Path:
+    """Give the program's executable from the cache, compiling it if it is absent or damaged."""
+    from filelock import FileLock
+
+    assert recipe.source is not None
+    cache, local = cache_folder("cmdstan"), cmdstan / "make" / "local"
+    folder = cache / digest(
+        recipe.source,
+        str(cmdstan),
+        platform.machine(),
+        (cmdstan / "makefile").read_bytes(),
+        local.read_bytes() if local.is_file() else b"",
+        *(f"{k}={v}" for k, v in sorted(os.environ.items()) if BUILD_VARIABLES.fullmatch(k)),
+    )
+    if executable := _cached(folder):
+        return executable
+    notify(f"Compiling '{recipe.name}' with CmdStan. This is done once for each program.")
+    # One lock for all programs, since their builds share CmdStan's own object files.
+    with FileLock(cache / "build.lock"):
+        return _cached(folder) or _compile(recipe.source, folder)
+
+
+def _name(executable: Path) -> str:
+    return f"model_{digest(executable.read_bytes())}{executable.suffix}"
+
+
+def _cached(folder: Path) -> Path | None:
+    """An executable is named for its content, so that a damaged one is never run."""
+    whole = (p for p in folder.glob("model_*") if os.access(p, os.X_OK) and p.name == _name(p))
+    return next(whole, None)
+
+
+def _compile(source: str, folder: Path) -> Path:
+    places = (folder.parent.resolve(), Path(tempfile.gettempdir()).resolve())
+    safe = next((place for place in places if SAFE_PATH.fullmatch(str(place))), None)
+    if safe is None:
+        raise NutsError("make needs a path without spaces or symbols. Set $TMPDIR to one.")
+    with tempfile.TemporaryDirectory(prefix="build_", dir=safe) as name:
+        program = Path(name) / "program.stan"
+        program.write_text(source, encoding="utf-8")
+        built = Path(children.call(Path(name), cmdstanpy_calls.compile_program, str(program)))
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir(exist_ok=True)
+        return Path(shutil.move(built, folder / _name(built)))

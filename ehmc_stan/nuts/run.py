@@ -1,0 +1,64 @@
+"""The NUTS run: by CmdStan where there is one, and else by the embedded runtime."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from ehmc_stan.draws import Draws
+from ehmc_stan.errors import EhmcError
+from ehmc_stan.nuts import cmdstan, embedded, executables
+from ehmc_stan.nuts.children import NutsError
+from ehmc_stan.nuts.options import Options
+from ehmc_stan.nuts.record import summarize
+from ehmc_stan.reporting import Reporter
+from ehmc_stan.rules import listed
+from ehmc_stan.stan.model import Model
+
+
+def run_nuts(
+    model: Model, given: Any, options: Options, reporter: Reporter, doubts: list[str]
+) -> tuple[Draws, dict[str, Any]] | None:
+    """Give NUTS's draws and their attributes, or else add to `doubts` why there are none.
+
+    `given` is the model as the user passed it.
+    """
+    try:
+        executable = _executable(model, given, options, reporter, doubts)
+        with tempfile.TemporaryDirectory(prefix="ehmc_stan-nuts-") as scratch:
+            if executable:
+                record = cmdstan.run(model, options, executable, Path(scratch), reporter)
+            else:
+                record = embedded.run(model, options, Path(scratch), reporter)
+    except (NutsError, EhmcError, OSError, ValueError, MemoryError) as error:
+        doubts.append(f"The NUTS run failed, so the result holds the eHMC run alone. {error}")
+        return None
+    if not executable and (idle := [n for n in options.extra if n not in embedded.HEEDED]):
+        doubts.append(
+            f"NUTS ran in the embedded runtime, where these have no effect: {listed(idle)}. "
+            "They need CmdStan."
+        )
+    draws, costs = summarize(record, options.warmup, options.run.thin, options.threads)
+    return draws, costs | {
+        "backend": record.backend,
+        "seed": options.run.seed,
+        "thin": options.run.thin,
+        "iter_warmup": options.warmup,
+        "threads": options.threads,
+    }
+
+
+def _executable(
+    model: Model, given: Any, options: Options, reporter: Reporter, doubts: list[str]
+) -> Path | None:
+    if ready := options.exe_file or executables.of_model(given):
+        return ready
+    if model.recipe.source is None or (installation := executables.installation()) is None:
+        return None
+    try:
+        return executables.build(model.recipe, installation, reporter.note)
+    except NutsError as error:
+        doubts.append(
+            f"The CmdStan in '{installation}' could not build the program, so NUTS falls to the "
+            f"embedded runtime. {error}"
+        )
+        return None

@@ -1,0 +1,108 @@
+"""Stan's NUTS in the embedded runtime, as a child process runs it. All that it assumes is here.
+
+`stanli.Model.sample` would run the generated quantities through warm-up, and blank a whole draw
+where they fail. The C function below it gives the unconstrained draws instead.
+"""
+
+import ctypes
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import stanli
+
+from ehmc_stan.arrays import Floats
+from ehmc_stan.nuts.record import COLUMNS
+
+# Each report of progress takes the GIL, so a chain makes only this many.
+REPORTS = 50
+# Room for Stan's message.
+_MESSAGE_BYTES = 4096
+
+_constructing = threading.Lock()
+
+
+class Chain(NamedTuple):
+    """The options of one chain, under stanli's names. None keeps Stan's default."""
+
+    sampler: dict[str, Any]
+    adaptation: dict[str, Any]
+    metric: str
+    start: Floats | None
+    inverse_metric: Floats | None
+
+
+class Run(NamedTuple):
+    """What the chains share. Each keeps its count of iterations in the file `progress`."""
+
+    model: dict[str, Any]  # the arguments of stanli.Model
+    dimension: int
+    thin: int
+    timeout: float | None
+    progress: Path
+
+
+def run_chains(run: Run, chains: list[Chain], threads: int) -> list[tuple[Floats, Floats, Floats]]:
+    """Give each chain's kept positions, the statistics of all its iterations, and its seconds."""
+    done = np.memmap(run.progress, np.int64, "r+")
+    counters = (done[number : number + 1] for number in range(len(chains)))
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(partial(_run_chain, run), chains, counters))
+
+
+def _filled(options: Any, initialize: Any, values: dict[str, Any]) -> Any:
+    initialize(ctypes.byref(options))
+    for name, value in values.items():
+        if value is not None:
+            setattr(options, name, stanli._dptr(value) if isinstance(value, np.ndarray) else value)
+    return options
+
+
+def _run_chain(run: Run, chain: Chain, done: Any) -> tuple[Floats, Floats, Floats]:
+    with _constructing:
+        model, library = stanli.Model(**run.model), stanli._lib
+    if model.n_unconstrained != run.dimension or tuple(COLUMNS) != stanli.SAMPLER_COLUMNS:
+        raise RuntimeError("The embedded runtime lays out this model in another way.")
+    fixed = {"chains": 1, "num_threads": 1, "save_warmup": 1, "inits": chain.start}
+    sampler = _filled(stanli._SampleOpts(), library.stanli_sample_opts_init, chain.sampler | fixed)
+    metric = {"metric": stanli._METRICS.index(chain.metric), "inv_metric": chain.inverse_metric}
+    adaptation = _filled(
+        stanli._MetricOpts(), library.stanli_metric_opts_init, chain.adaptation | metric
+    )
+    iterations = sampler.warmup + sampler.samples
+    positions = np.empty((iterations, run.dimension))
+    statistics = np.empty((iterations, len(COLUMNS)))
+    progress = stanli._SampleProgressCallback(lambda _chain, count, *_: done.fill(count))
+    poll = stanli._SamplePollCallback()
+    if run.timeout:
+        deadline = time.monotonic() + run.timeout
+        poll = stanli._SamplePollCallback(lambda _: time.monotonic() > deadline)
+    late, report = ctypes.c_int(), stanli._SampleReport()
+    message = ctypes.create_string_buffer(_MESSAGE_BYTES)
+    failed = library.stanli_sample_multi_metric(
+        model._m,
+        ctypes.byref(sampler),
+        ctypes.byref(adaptation),
+        max(1, iterations // REPORTS),
+        stanli._dptr(positions),
+        stanli._dptr(statistics),
+        None,
+        progress,
+        None,
+        poll,
+        None,
+        ctypes.byref(late),
+        ctypes.byref(report),
+        message,
+        _MESSAGE_BYTES,
+    )
+    if late.value:
+        raise TimeoutError(f"A chain timed out after {run.timeout:g} seconds.")
+    if failed:
+        raise RuntimeError(message.value.decode(errors="replace"))
+    seconds = np.array([report.warmup_seconds, report.sampling_seconds])
+    return positions[sampler.warmup :: run.thin].copy(), statistics, seconds

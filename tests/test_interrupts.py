@@ -1,0 +1,73 @@
+"""Ctrl-C in each stage of a call. The jobs are far too long to end by themselves."""
+
+import signal
+import threading
+from contextlib import nullcontext
+
+import numpy as np
+import psutil
+import pytest
+from programs import SHIFTED_DATA, same_draws, sample
+
+import ehmc_stan
+from ehmc_stan import SamplingInterrupted, Settings, api
+from ehmc_stan.reporting import Reporter
+from ehmc_stan.results.compat import groups_of
+
+
+class CtrlC(Reporter):
+    """Signals this process once a stage has done some work."""
+
+    def __init__(self, name):
+        self.name, self.armed = name, False
+
+    def stage(self, name, total=None):
+        self.armed = name.startswith(self.name)
+
+    def update(self, done, detail=""):
+        if self.armed and done > 0:
+            self.armed = False
+            signal.raise_signal(signal.SIGINT)
+
+
+@pytest.fixture
+def interrupt(monkeypatch, no_cmdstan):
+    """Give a function that interrupts a call in a stage, and checks that nothing is left running."""
+
+    def run(stage, call, *arguments, **keywords):
+        threads, children = set(threading.enumerate()), psutil.Process().children(recursive=True)
+        with monkeypatch.context() as patch, pytest.raises(SamplingInterrupted) as caught:
+            patch.setattr(api, "open_reporter", lambda _: nullcontext(CtrlC(stage)))
+            call(*arguments, **keywords)
+        assert set(threading.enumerate()) <= threads
+        assert set(psutil.Process().children(recursive=True)) <= set(children)
+        return caught.value
+
+    # A shell starts its background jobs with the signal ignored.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield run
+    signal.signal(signal.SIGINT, previous)
+
+
+@pytest.mark.parametrize("stage", ["Population Monte Carlo", "Learning", "Moving"])
+@pytest.mark.parametrize("call", [ehmc_stan.sample, ehmc_stan.calibrate])
+def test_during_calibration_there_are_no_draws(interrupt, shifted, stage, call):
+    settings = None if stage == "Moving" else Settings(family="gaussian", epochs=10**5)
+    stop = interrupt(stage, call, shifted, SHIFTED_DATA, settings=settings, backend="embedded")
+    assert isinstance(stop, KeyboardInterrupt) and stop.idata is None
+
+
+def test_during_sampling_the_draws_so_far_are_kept(interrupt, shifted):
+    size = {"chains": 2, "thin": 1000, "settings": Settings(recalibrations=0)}
+    stop = interrupt("Sampling", sample, shifted, SHIFTED_DATA, iter_sampling=10**9, **size)
+    kept = stop.idata["posterior"]["x"].values
+    assert stop.idata["sample_stats"].attrs["interrupted"] and 0 < kept.shape[1] < 10**6
+    whole, _ = sample(shifted, SHIFTED_DATA, iter_sampling=1000 * kept.shape[1], **size)
+    assert any(np.array_equal(kept[0], chain) for chain in whole["posterior"]["x"].values)
+
+
+def test_during_nuts_the_whole_ehmc_run_is_kept(interrupt, write_model):
+    program = write_model("parameters { real x; } model { x ~ std_normal(); }")
+    stop = interrupt("NUTS", sample, program, compare_nuts={"iter_warmup": 10**7})
+    assert "nuts_posterior" not in groups_of(stop.idata)
+    assert same_draws(stop.idata, sample(program)[0])
