@@ -13,7 +13,7 @@ import arviz as az
 import numpy as np
 
 import ehmc_stan
-from ehmc_stan import Calibration, EhmcError, EhmcWarning, Proposal, Settings
+from ehmc_stan import Calibration, EhmcError, EhmcWarning, FlowSettings, Proposal, Settings
 from ehmc_stan.arrays import Floats
 from ehmc_stan.files import atomic_path
 from paper.targets import Target
@@ -44,12 +44,15 @@ class Scale:
     draws: int = 2000
     warmup: int = 2000
     training_particles: int = 50_000  # N0
+    flow: FlowSettings | None = None  # None is the paper's
 
 
 SCALES = {
     "full": Scale(),
     "quick": Scale((1,), (0.651, 0.8), (0.05,), (1000,), 4, 1000, 1000, 5000),
-    "tiny": Scale((1,), (0.8,), (0.05,), (100,), 2, 100, 100, 500),
+    "tiny": Scale(
+        (1,), (0.8,), (0.05,), (100,), 2, 100, 100, 500, FlowSettings(transforms=2, max_epochs=3)
+    ),
 }
 
 
@@ -157,6 +160,7 @@ class Study:
             training_particles=self.scale.training_particles,
             stopping_fraction=fraction,
             max_rounds=MAX_ROUNDS,
+            flow=self.scale.flow,
             particles=TOKEN_PARTICLES,
         )
         # Each leg has a seed of its own, or it would repeat the noise of the one before.
