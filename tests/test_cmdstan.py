@@ -11,7 +11,8 @@ from programs import BERNOULLI, BERNOULLI_DATA, same_draws, sample
 
 import ehmc_stan
 from ehmc_stan.nuts.cmdstan import DIGITS
-from ehmc_stan.nuts.executables import of_model
+from ehmc_stan.nuts.executables import build, installation, of_model
+from ehmc_stan.stan.loading import load_model
 
 try:
     FOLDER = Path(metadata.distribution("prophet").locate_file("prophet/stan_model"))
@@ -104,12 +105,14 @@ def test_the_executable_of_another_program_is_noticed(write_model):
 def test_a_program_is_built_once_and_never_beside_its_file(cmdstan, write_model, tmp_path):
     program = write_model(PROGRAM.read_text(), "a $(b) é/model.stan")
 
+    result, _ = sample(program, DATA, compare_nuts=True, **SHORT)
+    assert result["nuts_sample_stats"].attrs["backend"] == "cmdstan"
+
     def builds():
-        result, _ = sample(program, DATA, compare_nuts=True, **SHORT)
-        assert result["nuts_sample_stats"].attrs["backend"] == "cmdstan"
+        build(load_model(program, DATA, seed=1, backend="embedded").recipe, installation(), print)
         return len((cmdstan / "builds").read_text().split())
 
-    assert (builds(), builds()) == (1, 1)
+    assert builds() == 1
     next(tmp_path.glob("cache*/cmdstan/*/model_*")).write_text("damaged")
     assert builds() == 2
     program.write_text(program.read_text().replace("normal(0, 5)", "normal(0, 5.0)"))

@@ -32,7 +32,7 @@ class CtrlC(Reporter):
 
 @pytest.fixture
 def interrupt(monkeypatch, no_cmdstan):
-    """Give a function that interrupts a call in a stage, and checks that nothing is left running."""
+    """Give a function that interrupts a call in a stage, and checks that nothing still runs."""
 
     def run(stage, call, *arguments, **keywords):
         threads, children = set(threading.enumerate()), psutil.Process().children(recursive=True)

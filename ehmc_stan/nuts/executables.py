@@ -20,7 +20,7 @@ from ehmc_stan.stan.text import digest
 def installation() -> Path | None:
     """Find CmdStan where CmdStanPy does, which is imported only if there is something to find."""
     default = os.path.expanduser("~/.cmdstan")  # noqa: PTH111 (never raises)
-    if not (os.environ.get("CMDSTAN") or Path(default).is_dir()):
+    if not Path(os.environ.get("CMDSTAN") or default).is_dir():
         return None
     import cmdstanpy
 
