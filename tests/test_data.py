@@ -244,6 +244,13 @@ def test_a_bad_file_is_refused_with_its_name_and_the_cause(tmp_path, text, messa
         as_json(file)
 
 
+@pytest.mark.parametrize(("encoding", "title"), [("cp932", "表"), ("big5", "功")])
+def test_half_a_character_is_not_taken_for_a_backslash(tmp_path, encoding, title):
+    text = json.dumps({"title": title} | CLEAN, ensure_ascii=False)
+    (tmp_path / "data.json").write_text(text, encoding)
+    assert as_json(tmp_path / "data.json") == as_json(CLEAN)
+
+
 def test_what_cannot_be_read_is_named(tmp_path):
     for data, message in [
         (tmp_path / "no.json", "not exist"),
@@ -259,6 +266,12 @@ def test_a_file_past_the_size_limit_is_refused_unread(tmp_path):
         file.truncate(reading.MAX_DATA_BYTES + 1)
     with pytest.raises(EhmcError, match="limit of 1,024 MiB"):
         as_json(tmp_path / "large.json")
+
+
+def test_too_many_values_are_refused_unparsed(monkeypatch):
+    monkeypatch.setattr(reading, "MAX_NUMBERS", 10)
+    with pytest.raises(EhmcError, match="more values than the limit of 10"):
+        as_json(TEXT)
 
 
 shapes = arrays.array_shapes(min_dims=0, max_dims=3, min_side=0, max_side=3)

@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import orjson
 
 from ehmc_stan.errors import EhmcError
+from ehmc_stan.stan.numbers import MAX_NUMBERS
 from ehmc_stan.stan.text import MEBIBYTE, check_nesting, read_text, refuse_size
 
-# Parsing takes over ten times the text's size in memory. posteriordb's largest file is far less.
+# Loading takes some 17 times the text's size in memory, which few machines have beyond this.
 MAX_DATA_BYTES = 1024 * MEBIBYTE
 # Stan's own variables nest a few levels; the rest is room for ignored keys.
 MAX_NESTING = 100
@@ -25,6 +26,7 @@ _HINTS = (
     (re.compile(r"NA\b"), "NA is a missing value, which Stan cannot take"),
     (re.compile(r"[+-]?(inf|nan)", re.I), 'write NaN, Infinity or -Infinity, or "inf" in quotes'),
     (re.compile(r"'|[“”„]"), "JSON needs straight double quotes"),
+    (re.compile("```"), "remove the Markdown fence around it"),
     (re.compile(r"//|/\*|#"), "JSON has no comments"),
     (re.compile(r",?\s*[\]}]"), "JSON allows no comma before a closing bracket"),
 )
@@ -63,7 +65,7 @@ def _is_text(given: str) -> bool:
     """Tell JSON from a path, which may begin with a brace too."""
     if not _JSON_START.match(given):
         return not given.strip() or "\n" in given
-    return not given.lower().endswith(".json")
+    return not given.endswith((".json", ".JSON"))
 
 
 def _unique(pairs: list[tuple[str, Any]], source: str) -> dict[str, Any]:
@@ -77,6 +79,8 @@ def _unique(pairs: list[tuple[str, Any]], source: str) -> dict[str, Any]:
 def _parse(text: str, source: str) -> dict[str, Any]:
     if not text or text.isspace():
         return {}
+    if len(text) > MAX_NUMBERS and text.count(",") > MAX_NUMBERS:
+        raise EhmcError(f"In {source}, there are more values than the limit of {MAX_NUMBERS:,}.")
     check_nesting(_STRING.sub("", text), source, MAX_NESTING)
     try:
         values = orjson.loads(text)
