@@ -159,6 +159,13 @@ def test_a_wall_does_not_drive_the_step_size_to_nothing(write_model):
     assert kernel.lengths.max() < 50
 
 
+def test_a_flat_density_is_found_out_early(write_model):
+    with open_runner(write_model("parameters { real x; } model {}")) as runner:
+        with pytest.raises(EhmcError, match="improper"):
+            calibrate(runner, Particles(np.arange(16.0)[:, None]))
+        assert runner.evaluations < 100 * Plan().max_steps
+
+
 def test_a_users_rule_sees_start_position_velocity_and_time(runner):
     particles, limit = exact_particles(20), 2.0
     built_in = calibrate(runner, particles)[1]

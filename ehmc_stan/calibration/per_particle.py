@@ -9,7 +9,7 @@ from ehmc_stan.calibration import stopping
 from ehmc_stan.chains import make_kernel, new_points, settled_points
 from ehmc_stan.errors import EhmcError
 from ehmc_stan.hot.dynamics import V
-from ehmc_stan.hot.excursions import TOTAL, adapt_parameters
+from ehmc_stan.hot.excursions import RUNAWAY, TOTAL, adapt_parameters
 from ehmc_stan.maps.inverse import new_work, to_standard
 from ehmc_stan.maps.linear import from_covariance, linear_map
 from ehmc_stan.parallel.tasks import DONE, Port, Runner
@@ -74,6 +74,11 @@ def _adapt_block(
         raise EhmcError(
             f"The stopping rule raised an error. Try it on three vectors of length {dimension} "
             "and a time: an index past the end is the usual cause."
+        )
+    if step_sizes.max() > RUNAWAY:
+        raise EhmcError(
+            "The posterior seems improper: paths never turn back, at any step size. Give every "
+            "parameter a proper prior."
         )
     return Excursions(step_sizes, lengths, sums[TOTAL].copy())
 

@@ -28,6 +28,8 @@ MOST_TRIES = 28
 WALL_TRIES = 3
 # The split integrator is exact for a Gaussian at any step. A quarter turn is the longest useful.
 LARGEST_ROTATION = math.pi / 2
+# Only a flat density accepts steps of this size, and no further search on it can end.
+RUNAWAY = 1e20
 # dθ/dt is a difference over this time where the map is nonlinear. For a linear map any is exact.
 NUDGE = 1e-5
 
@@ -140,5 +142,7 @@ def adapt_parameters(
         if lengths[n]:
             found, total = found + 1, total + step_sizes[n]
             _combine(sums[TOTAL], np.True_, weights[n], sums[KEPT])
+        if step_sizes[n] > RUNAWAY:
+            break
         link[DONE] += 1
     return True
