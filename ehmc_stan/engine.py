@@ -4,22 +4,23 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
 from ehmc_stan import sampling
 from ehmc_stan.calibration import budget, checks, stage
 from ehmc_stan.calibration.calibration import Calibration
+from ehmc_stan.calibration.record import Record
 from ehmc_stan.diagnostics import Diagnostics, diagnose
 from ehmc_stan.draws import Draws
 from ehmc_stan.evaluation import Scored
 from ehmc_stan.hot import jit
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.reporting import Reporter
-from ehmc_stan.sampling import Interrupted, Schedule
+from ehmc_stan.sampling import Interrupted, Sampled, Schedule
 from ehmc_stan.settings import Plan
 
 __all__ = ["Interrupted", "Run", "Schedule", "calibrate", "draw", "refit"]
@@ -31,6 +32,8 @@ CALIBRATING, SAMPLING, RECALIBRATING = range(3)
 POOR_EFFICIENCY, POOR_RHAT, JUDGED_DRAWS, JUDGED_LENGTH = 0.1, 1.01, 3000, 500
 # Draws that already cost this share of the most allowed cannot be bettered by more work.
 EXHAUSTED = 0.5
+# A run of fewer draws than this has too little to teach.
+FEWEST_TRACED = 128
 
 
 class Run(NamedTuple):
@@ -78,16 +81,10 @@ def _numerics(reporter: Reporter) -> Iterator[None]:
         yield
 
 
-def _streams(seed: int, *branch: int) -> np.random.SeedSequence:
-    return np.random.SeedSequence(seed, spawn_key=branch)
-
-
 def calibrate(runner: Runner, plan: Plan, seed: int, inits: Any, reporter: Reporter) -> Calibration:
     """Learn a sampler for the runner's model."""
     with _numerics(reporter):
-        return stage.calibrate(
-            stage.Stage(runner, plan, _streams(seed, CALIBRATING), reporter), inits
-        )
+        return stage.calibrate(Record(runner, plan, reporter, seed, (CALIBRATING,)), inits)
 
 
 def refit(
@@ -95,17 +92,18 @@ def refit(
 ) -> Calibration:
     """Learn a sampler from one for the same parameters but other data."""
     with _numerics(reporter):
-        work = stage.Stage(runner, plan, _streams(seed, CALIBRATING), reporter)
-        return stage.refit(work, calibration)
+        return stage.refit(Record(runner, plan, reporter, seed, (CALIBRATING,)), calibration)
 
 
-def _shortcomings(draws: Draws, diagnostics: Diagnostics) -> tuple[list[str], float]:
+def _shortcomings(
+    stats: dict[str, NDArray[Any]], diagnostics: Diagnostics
+) -> tuple[list[str], float]:
     """Give what the usual diagnostics hold against a run, and its ESS a draw."""
-    chains, length = draws.stats["lp"].shape
+    chains, length = stats["lp"].shape
     ess = np.fmin(diagnostics.ess_bulk, diagnostics.ess_tail)
     efficiency = float(np.fmin.reduce(ess, initial=chains * length)) / (chains * length)
     found = []
-    if divergences := int(draws.stats["diverging"].sum()):
+    if divergences := int(stats["diverging"].sum()):
         found.append(f"{divergences} divergences")
     if chains * length >= JUDGED_DRAWS and length >= JUDGED_LENGTH:
         if (rhat := np.fmax.reduce(diagnostics.rhat, initial=1.0)) > POOR_RHAT:
@@ -113,6 +111,16 @@ def _shortcomings(draws: Draws, diagnostics: Diagnostics) -> tuple[list[str], fl
         if efficiency < POOR_EFFICIENCY:
             found.append(f"ESS {efficiency * chains * length:.0f}")
     return found, efficiency
+
+
+def _can_improve(runner: Runner, plan: Plan, calibration: Calibration, sampled: Sampled) -> bool:
+    """Tell whether calibrating again from this run could give a better one."""
+    return bool(
+        calibration.choices["modes"] == 1
+        and sampled.trace.positions.size >= FEWEST_TRACED * runner.model.dimension > 0
+        and sampled.draws.stats["n_steps"].mean() < EXHAUSTED * budget.MOST_STEPS_PER_DRAW
+        and runner.evaluations < (plan.calibration_budget or np.inf)
+    )
 
 
 def draw(
@@ -127,44 +135,28 @@ def draw(
     model, attempt = runner.model, 0
     with _numerics(reporter):
         while True:
-            start, streams = time.perf_counter(), _streams(seed, SAMPLING, attempt)
-            draws, trace, doubts = sampling.run(runner, calibration, schedule, streams, reporter)
-            seconds, steps = time.perf_counter() - start, draws.stats["n_steps"]
-            diagnostics = diagnose(draws.values[:, :, : model.layout.parameter_width])
-            found = checks.disagreements(
-                trace.positions,
-                draws.stats,
-                calibration.particles,
-                lambda: model.unconstrained_names,
-            )
-            faults, efficiency = _shortcomings(draws, diagnostics)
-            hopeless = (
-                len(calibration.kernel.mode_centers)
-                or trace.log_densities.size < stage.SCORED_PARTICLES / 4
-                or steps.mean() > EXHAUSTED * budget.MOST_STEPS_PER_DRAW * schedule.thin
-                or runner.evaluations > (plan.calibration_budget or np.inf)
-            )
-            if not (found or faults) or attempt == plan.recalibrations or hopeless:
-                doubts = [
-                    *calibration.doubts,
-                    *doubts,
-                    *([checks.describe(found)] if found else []),
-                ]
-                spent = runner.evaluations - int(steps.sum())
-                return Run(draws, calibration, diagnostics, tuple(doubts), spent, seconds)
-            del draws
-            attempt += 1
-            work = stage.Stage(runner, plan, _streams(seed, RECALIBRATING, attempt), reporter)
-            sample = Scored(*(part.reshape(-1, *part.shape[2:]) for part in trace))
-            each = efficiency / (schedule.thin * calibration.kernel.transitions_per_draw)
-            calibration = stage.recalibrate(work, calibration, sample, each)
-            calibration = replace(
-                calibration,
-                choices=calibration.choices
-                | {
-                    "recalibrations": attempt,
-                    f"discarded_run_{attempt}": "; ".join(found + faults),
-                },
-                seconds=calibration.seconds
-                | {"discarded": calibration.seconds.get("discarded", 0.0) + seconds},
-            )
+            start = time.perf_counter()
+            streams = np.random.SeedSequence(seed, spawn_key=(SAMPLING, attempt))
+            sampled = sampling.run(runner, calibration, schedule, streams, reporter)
+            seconds, stats = time.perf_counter() - start, sampled.draws.stats
+            try:
+                diagnostics = diagnose(sampled.draws.values[:, :, : model.layout.parameter_width])
+                found = checks.disagreements(sampled.trace.positions, stats, calibration, model)
+                faults, efficiency = _shortcomings(stats, diagnostics)
+                allowed = attempt < plan.recalibrations
+                if not (
+                    allowed and found + faults and _can_improve(runner, plan, calibration, sampled)
+                ):
+                    doubts = (*calibration.doubts, *sampled.doubts, *checks.describe(found))
+                    spent = runner.evaluations - int(stats["n_steps"].sum())
+                    return Run(sampled.draws, calibration, diagnostics, doubts, spent, seconds)
+                attempt += 1
+                record = Record(runner, plan, reporter, seed, (RECALIBRATING, attempt))
+                record.follow(calibration, "; ".join(found + faults), seconds)
+                sample = Scored(*(part.reshape(-1, *part.shape[2:]) for part in sampled.trace))
+                calibration = stage.recalibrate(
+                    record, calibration, sample, efficiency / schedule.thin
+                )
+            except KeyboardInterrupt:
+                raise Interrupted(sampled.draws, calibration) from None
+            del sampled

@@ -1,6 +1,6 @@
 """The kept run: chains of the fixed kernel, started from particles."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from ehmc_stan.pmc.weights import resample
 from ehmc_stan.reporting import Reporter
 from ehmc_stan.values import Kernel, Transport
 
-# The draws, and their numbers, that a run keeps unconstrained for the check against its calibration.
+# The draws, and their numbers, that a run keeps unconstrained, to check its calibration by.
 TRACED_DRAWS, TRACED_NUMBERS = 1024, 2_000_000
 _TYPES = {"n_steps": np.int64, "retries": np.int64, "diverging": np.bool_}
 
@@ -93,7 +93,7 @@ def _gather(chains: list[Chains], length: int) -> Draws:
     values = np.empty((len(chains), length, chains[0].values.shape[2]))
     for row in reversed(values):
         row[:] = chains.pop().values[0, :length]
-    stats = {
+    stats: dict[str, Any] = {
         name: statistics[:, :, column].astype(_TYPES.get(name, np.float64))
         for column, name in enumerate(hot.STATISTICS)
     }

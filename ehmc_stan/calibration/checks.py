@@ -3,14 +3,15 @@
 Chains that start from one calibration share its blind spots, so R-hat alone is too kind.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ehmc_stan.arrays import Booleans, Floats
+from ehmc_stan.calibration.calibration import Calibration
 from ehmc_stan.particles import Particles
+from ehmc_stan.stan.model import Model
 
 # The particles missed a region if this share of the draws lies beyond their range widened by this
 # many times that range on either side. Few particles have too short a range to tell.
@@ -18,17 +19,15 @@ OUTSIDE_SHARE, OUTSIDE_MARGIN, FEWEST_PARTICLES = 0.03, 1.0, 32
 # Acceptance has collapsed if in this share of a coordinate's most extreme draws, and at least this
 # many, it is below this share of its mean.
 TAIL_SHARE, FEWEST_IN_TAIL, COLLAPSE = 0.02, 16, 0.12
-# A chain that repeats one draw this often is stuck: at an acceptance of 0.5 that has a chance of 10⁻⁹.
+# A chain that repeats one draw this often is stuck: at an acceptance of 0.5 the chance is 10⁻⁹.
 LONG_STICK = 30
 # A stuck draw is blamed on the coordinates that lie at least this share as far out as the furthest.
 BLAME = 0.8
 NAMED = 5
 
-Namer = Callable[[], tuple[str, ...]]
 
-
-def _listed(names: Namer, flagged: Booleans) -> str:
-    indices, labels = np.flatnonzero(flagged), names()
+def _listed(model: Model, flagged: Booleans) -> str:
+    indices, labels = np.flatnonzero(flagged), model.unconstrained_names
     more = f" and {len(indices) - NAMED} more" if len(indices) > NAMED else ""
     return ", ".join(labels[i] for i in indices[:NAMED]) + more
 
@@ -59,23 +58,24 @@ def _longest_stick(lp: Floats) -> tuple[int, int, int]:
     begins = np.flatnonzero(fresh)
     lengths = np.diff(begins, append=lp.size)
     longest = int(np.argmax(lengths))
-    return int(lengths[longest]), *divmod(int(begins[longest] + lengths[longest] // 2), lp.shape[1])
+    chain, draw = divmod(int(begins[longest] + lengths[longest] // 2), lp.shape[1])
+    return int(lengths[longest]), chain, draw
 
 
 def disagreements(
-    trace: Floats, stats: dict[str, NDArray[Any]], particles: Particles, names: Namer
+    trace: Floats, stats: dict[str, NDArray[Any]], calibration: Calibration, model: Model
 ) -> list[str]:
     """Say where a run did what its calibration did not foresee. `trace` has evenly spaced draws."""
     (_, traced, dimension), draws = trace.shape, stats["lp"].shape[1]
     if not dimension:
         return []
     positions, found = trace.reshape(-1, dimension), []
-    if (flagged := _outside(positions, particles)).any():
-        found.append(f"many draws lie far outside the particles in {_listed(names, flagged)}")
+    if (flagged := _outside(positions, calibration.particles)).any():
+        found.append(f"many draws lie far outside the particles in {_listed(model, flagged)}")
     # A traced draw is the last of its stretch, so the next stretch begins with the move from it.
     following = np.minimum(-(-np.arange(1, traced + 1) * draws // traced), draws - 1)
     if (flagged := _collapsed(positions, stats["acceptance_rate"][:, following].ravel())).any():
-        found.append(f"acceptance collapses in a tail of {_listed(names, flagged)}")
+        found.append(f"acceptance collapses in a tail of {_listed(model, flagged)}")
     length, chain, draw = _longest_stick(stats["lp"])
     moved = np.ptp(stats["lp"]) > 0 or stats["acceptance_rate"].mean() < COLLAPSE
     if length >= LONG_STICK and moved:
@@ -83,15 +83,16 @@ def disagreements(
         far = np.nan_to_num(np.abs(point - positions.mean(axis=0)) / positions.std(axis=0))
         found.append(
             f"chain {chain} stuck for {length} draws where "
-            f"{_listed(names, far >= BLAME * far.max())} lay furthest out"
+            f"{_listed(model, far >= BLAME * far.max())} lay furthest out"
         )
     return found
 
 
-def describe(found: list[str]) -> str:
-    """Word the warning for disagreements that remain."""
-    return (
+def describe(found: list[str]) -> list[str]:
+    """Word the warning, if any, for the disagreements that remain."""
+    message = (
         f"The run disagrees with its calibration: {'; '.join(found)}. Part of the posterior may be "
         "missed or wrongly weighted, whatever R-hat says. Reparameterize these parameters or give "
         "them firmer priors, and compare with another seed or with compare_nuts=True."
     )
+    return [message] if found else []

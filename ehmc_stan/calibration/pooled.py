@@ -23,10 +23,14 @@ LADDER = (1, 2, 3, 4, 5, 7, 9, 12, 16, 22, 30, 40, 54, 72, 96, 128, 172, 230, 31
 # a posterior that is near Gaussian, and lose more than they gain from it.
 ROWS, JITTER, SHORT_JITTER, SHORT = 8, 0.3, 0.08, 2
 # This share of transitions takes finer steps, which free a chain where the usual ones stick.
-CAREFUL_SHARE, CAREFUL_FACTOR = 0.05, 3
+# They are added to short paths that are accepted less often than the last figure.
+CAREFUL_SHARE, CAREFUL_FACTOR, CAREFUL_BELOW = 0.12, 3, 0.88
 # Rejections cluster in the tails, so they cost more ESS than their mean suggests.
 REJECTION_POWER = 1.3
 TRIAL_BLOCKS = 2
+# A bare rotation is an independent proposal, which sticks in any tail that the map has missed. So
+# it is taken only at this acceptance, and not even tried where one split step reaches the second.
+ROTATION_ACCEPTANCE, SURE_ACCEPTANCE = 0.8, 0.97
 # Retries are dropped to one where they fail for this share of all transitions: that is a hard edge.
 FUTILE_SHARE = 0.04
 
@@ -110,8 +114,9 @@ class _Trials:
         return max(reversed(self.done.values()), key=self.merit)
 
 
-def _climb_ladder(trials: _Trials, integrators: list[int], guess: float) -> Trial:
-    ladder = [length for length in LADDER if length <= trials.plan.max_steps]
+def _climb_ladder(trials: _Trials, integrators: list[int], guess: float, shortest: int) -> Trial:
+    longest = trials.plan.max_steps
+    ladder = [length for length in LADDER if min(shortest, longest) <= length <= longest]
     rung = int(np.argmin(np.abs(np.log(np.array(ladder) / guess))))
     for integrator in integrators:
         trials.run(integrator, ladder[rung])
@@ -137,20 +142,25 @@ def tune(
     z: Floats,
     time: float,
     step_size: float,
+    wary: bool,
     seeds: np.random.SeedSequence,
 ) -> tuple[Kernel, Trial]:
-    """Choose the integrator and the table for paths of about `time`, from a guess at the step."""
+    """Choose the integrator and the table for paths of about `time`, from a guess at the step.
+
+    It is `wary` of single steps after a run that went wrong.
+    """
     trials = _Trials(runner, plan, transport, z, time, seeds)
     free, guess = plan.integrator == "auto", max(time / step_size, 1.0)
     integrators = [SPLIT] if free else [INTEGRATOR_NAMES.index(plan.integrator)]
     if free and guess > SHORT:
         integrators.append(LEAPFROG)
-    if free and guess <= SHORT and time == QUARTER_TURN:
+    if free and not wary and guess <= SHORT and time == QUARTER_TURN:
         trials.run(SPLIT, 1)
-    best = _climb_ladder(trials, integrators, guess)
-    if free and best.length <= SHORT and time == QUARTER_TURN and best.acceptance < 0.97:
-        trials.run(ROTATION, 1)
-        best = trials.best()
+    best = _climb_ladder(trials, integrators, guess, SHORT if wary else 1)
+    easy = free and not wary and best.length <= SHORT and time == QUARTER_TURN
+    if easy and trials.run(SPLIT, 1).acceptance < SURE_ACCEPTANCE:
+        rotation = trials.run(ROTATION, 1)
+        best = trials.best() if rotation.acceptance > ROTATION_ACCEPTANCE else best
     retries = min(plan.retries, 1) if best.diverged > FUTILE_SHARE else plan.retries
-    careful = best.length <= SHORT and best.acceptance < 0.9
+    careful = best.length <= SHORT and best.acceptance < CAREFUL_BELOW
     return _table(best.integrator, best.length, time, retries, careful), best

@@ -2,13 +2,14 @@
 
 import math
 
+from ehmc_stan.hot.dynamics import ONE
 from ehmc_stan.hot.jit import Indices, Matrix, Vector, compiled, inner
 from ehmc_stan.hot.model import evaluate
 
 # The pairs of steps and gradient changes that L-BFGS remembers.
 MEMORY = 8
 # The rows of the work matrix, each d + 1 long. The remembered pairs follow the named rows.
-DIAGONAL, GRADIENT, NEXT_GRADIENT, DIRECTION, STEPS = range(5)
+DIAGONAL, BLUR, GRADIENT, NEXT_GRADIENT, DIRECTION, PROBE, PROBE_GRADIENT, STEPS = range(8)
 CHANGES = STEPS + MEMORY
 WORK_ROWS = CHANGES + MEMORY
 
@@ -31,6 +32,23 @@ def _dot(first: Vector, second: Vector) -> float:
 def _add(target: Vector, factor: float, source: Vector) -> None:
     for i in range(len(target) - 1):
         target[i] += factor * source[i]
+
+
+@inner
+def _objective(link: Indices, position: Vector, gradient: Vector, work: Matrix) -> float:
+    """Give the log density, or its mean at position ± work[BLUR] where that row's end is set."""
+    last = work.shape[1] - 1
+    sides = 2 if work[BLUR, last] else 1
+    for i in range(last + 1):
+        gradient[i] = 0.0
+    for side in range(sides):
+        for i in range(last):
+            work[PROBE, i] = position[i] + (1 - 2 * side) * work[BLUR, i]
+        if evaluate(link, work[PROBE], work[PROBE_GRADIENT], last) == -math.inf:
+            return -math.inf
+        for i in range(last + 1):
+            gradient[i] += work[PROBE_GRADIENT, i] / sides
+    return gradient[last]
 
 
 @inner
@@ -82,7 +100,7 @@ def _search_line(link: Indices, start: Vector, end: Vector, work: Matrix, length
     for attempt in range(LINE_SEARCH_TRIES if slope > 0.0 else 0):
         for i in range(last):
             end[i] = start[i] + length * work[DIRECTION, i]
-        end[last] = evaluate(link, end, work[NEXT_GRADIENT], last)
+        end[last] = _objective(link, end, work[NEXT_GRADIENT], work)
         if not end[last] >= start[last] + SUFFICIENT_RISE * length * slope:
             high = length
         elif (
@@ -102,18 +120,19 @@ def climb(link: Indices, path: Matrix, work: Matrix, tolerance: float) -> int:
     """Ascend from path[0], and give the number of rows filled, 0 if the start itself fails.
 
     A row is a position followed by its log density. work[DIAGONAL] comes as a guess at the
-    variances, and leaves as a better one.
+    variances, and leaves as a better one. After a failed line search the next row ends in NaN.
     """
     last = work.shape[1] - 1
-    path[0, last] = evaluate(link, path[0], work[GRADIENT], last)
+    path[0, last] = _objective(link, path[0], work[GRADIENT], work)
     if path[0, last] == -math.inf:
         return 0
-    pairs = 0
+    pairs = ONE - 1
     for k in range(1, len(path)):
         _choose_direction(work, pairs)
         norm = math.sqrt(_dot(work[GRADIENT], work[DIRECTION]))
         length = 1.0 if pairs or norm < 1.0 else 1.0 / norm
         if not _search_line(link, path[k - 1], path[k], work, length):
+            path[k, last] = math.nan
             return k
         pairs += _remember(work, pairs, path[k - 1], path[k])
         for i in range(last):

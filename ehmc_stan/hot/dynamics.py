@@ -1,6 +1,7 @@
 """Hamiltonian dynamics in the standard space, where the mass matrix is the identity."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ POINT_ROWS = 6
 DENSITY, LP = range(2)
 
 # Numba compiles a function again for each Python literal that it is called with, but not for this.
-ONE = np.int64(1)
+ONE: Any = np.int64(1)
 
 
 @inner

@@ -5,6 +5,7 @@ the source. Ours is keyed by the text of a module and of all that it imports fro
 lives in the user's cache folder.
 """
 
+import gc
 import hashlib
 import re
 from collections.abc import Callable
@@ -107,7 +108,7 @@ def _signature(function: Callable[..., Any]) -> tuple[Any, ...] | None:
 
 def inner(function: Function) -> Function:
     """Compile a function that only compiled code calls."""
-    dispatcher: Any = numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    dispatcher: Any = numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function)
     return dispatcher
 
 
@@ -115,11 +116,12 @@ def compiled(function: Function) -> Function:
     """Compile and cache a function that Python calls. It cannot allocate arrays."""
     dispatcher: Any = numba.njit(**_OPTIONS)(function)
     key = _digest(Path(function.__code__.co_filename))
-    chosen, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(cache_folder("numba") / key)
+    config: Any = numba.config
+    chosen, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder("numba") / key)
     try:
         dispatcher._cache = _MendingCache(function)
     finally:
-        numba.config.CACHE_DIR = chosen
+        config.CACHE_DIR = chosen
     if (signature := _signature(function)) is not None:
         _waiting.append((dispatcher, signature))
     return dispatcher
@@ -130,7 +132,14 @@ def load(notify: Callable[[str], None]) -> None:
     waiting = list(_waiting)
     if any(dispatcher._cache.is_empty() for dispatcher, _ in waiting):
         notify("Compiling the sampler's loops. This takes under half a minute, once.")
-    for entry in waiting:
-        entry[0].compile(entry[1])
-        with suppress(ValueError):
-            _waiting.remove(entry)
+    # Numba makes a great many objects, and looking for cycles among them takes a tenth of its time.
+    collecting = gc.isenabled()
+    try:
+        for entry in waiting:
+            gc.disable()
+            entry[0].compile(entry[1])
+            with suppress(ValueError):
+                _waiting.remove(entry)
+    finally:
+        if collecting:
+            gc.enable()

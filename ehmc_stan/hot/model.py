@@ -11,8 +11,7 @@ from ehmc_stan.hot.jit import Indices, Matrix, Vector, compiled, inner
 from ehmc_stan.parallel.tasks import DONE, EVALUATIONS, GRADIENT, HANDLE, STOP
 
 
-@intrinsic
-def call(
+def _call(
     _context: Any, function: Any, handle: Any, first: Any, second: Any, third: Any
 ) -> tuple[Any, Any]:
     """Call `int function(handle, true, true, first, second, third, NULL)`, all given as addresses.
@@ -28,6 +27,9 @@ def call(
         return builder.call(callee, [model, flag(1), flag(1), *rest, pointer(None)])
 
     return types.int32(*[types.int64] * 5), generate
+
+
+call: Any = intrinsic(_call)
 
 
 @inner

@@ -24,9 +24,11 @@ SMALL_ROWS = PARAMETERS + 4
 
 ITERATIONS = 12
 # Keeps collinear columns solvable without hiding what a new one adds.
-LEAST_DAMPING = 1e-7
+LEAST_DAMPING = 1e-11
 # A term must gain this many times what it would by chance.
 EVIDENCE = 12.0
+# A product is wilder in the tails than a plain term, so its gain counts for this much.
+PRODUCT_DISCOUNT = 0.7
 
 
 @inner
@@ -115,7 +117,7 @@ def _optimize(
 ) -> float:
     """Improve small[CURRENT], and leave `work` linearized there."""
     current, trial, step, size = small[CURRENT], small[TRIAL], small[SOLUTION], WEIGHTS + count
-    loss, damping = _linearize(u, score, index, terms, count, current, work), 1e-4
+    loss, damping = _linearize(u, score, index, terms, count, current, work), LEAST_DAMPING
     for _ in range(ITERATIONS):
         held = hold_floor or (
             current[FLOOR] == 0.0 and _dot(work[JACOBIAN + FLOOR], work[RESIDUAL]) > 0.0
@@ -142,6 +144,19 @@ def _optimize(
     return loss
 
 
+@inner
+def _gain(u: Matrix, terms: Terms, size: int, work: Matrix, small: Matrix) -> float:
+    """Give what the last of `terms` would take off the sum of squares, to first order."""
+    column = work[COLUMN]
+    _column(u, terms, len(terms) - 1, work, column)
+    length = _dot(column, column)
+    fresh = length - _project(work, small, size, column, small[TRIAL])
+    along = _dot(column, work[RESIDUAL])
+    for a in range(size):
+        along -= small[TRIAL, a] * small[SOLUTION, a]
+    return along * along / (abs(fresh) + 100.0 * LEAST_DAMPING * length)
+
+
 @compiled
 def fit_node(
     u: Matrix,
@@ -155,58 +170,43 @@ def fit_node(
 ) -> tuple[int, float]:
     """Fit coordinate `index` of `u`, which has one coordinate a row and a last row of ones.
 
-    `terms` comes holding the constant, and small[CURRENT] a first guess. Give the number of terms
-    and the loss. small[GAINS] gets what each term gained, and small[TRIAL] how much it now matters.
+    `parents` ends with that row. `terms` has one to spare and comes holding the constant, and
+    small[CURRENT] a first guess. Give the number of terms and the loss. small[GAINS] gets what each
+    term gained, and small[TRIAL] how much it matters in the end.
     """
-    points, one = len(score), len(u) - 1
-    count, scaled, loss = len(terms) - MOST_TERMS, False, math.inf
+    points, one, probe = len(score), len(u) - 1, terms[MOST_TERMS]
+    count, scaled, before = len(terms) - MOST_TERMS, False, math.inf
     while True:
-        before, loss = (
-            loss,
-            _optimize(u, score, index, terms, count, work, small, not scaled, 0.1 * tolerance),
-        )
-        small[GAINS, count - 1] = before - loss if count > 1 else 0.0
+        loss = _optimize(u, score, index, terms, count, work, small, not scaled, 0.1 * tolerance)
+        small[GAINS, count - 1], before = before - loss if count > 1 else 0.0, loss
         if count == MOST_TERMS or not loss > tolerance:
             break
-        size = WEIGHTS + count
+        size, new = WEIGHTS + count, terms[count]
         _factor(work, small, size, LEAST_DAMPING, not scaled)
-        best, new = points * tolerance + EVIDENCE * loss, terms[count]
-        found = False
-        # Each parent alone under every gate, its square, and its products with earlier terms.
-        for p in range(-1, len(parents)):
-            parent = one if p < 0 else parents[p]
-            for choice in range(OF_SCALE + 2 + count if p >= 0 else OF_SCALE):
-                gate, other = choice, one
-                if choice > OF_SCALE:
-                    k = choice - OF_SCALE - 1
-                    gate, other = (0, parent) if k == 0 else (terms[k - 1]["gate"], one)
-                    if k:
-                        other = terms[k - 1]["parent"]
-                        if other == one or terms[k - 1]["other"] != one:
-                            continue
-                        gate = 0 if gate == OF_SCALE else gate
-                elif 0 < gate < OF_SCALE and not scaled:
+        best = needed = points * tolerance + EVIDENCE * loss
+        # The choices are a parent under each gate, its square, and its products with plain terms.
+        for choice in range(len(parents) * (OF_SCALE + 1 + count)):
+            parent, gate = parents[choice % len(parents)], choice // len(parents)
+            other, discount = one, 1.0
+            if gate > OF_SCALE:
+                earlier = terms[gate - OF_SCALE - 1]
+                other = parent if gate == OF_SCALE + 1 else earlier["parent"]
+                if earlier["other"] != one or parent == one or other == one:
                     continue
-                probe = terms[MOST_TERMS]
-                probe["parent"], probe["other"], probe["gate"] = parent, other, gate
-                _column(u, terms, len(terms) - 1, work, work[COLUMN])
-                length = _dot(work[COLUMN], work[COLUMN])
-                fresh = length - _project(work, small, size, work[COLUMN], small[TRIAL])
-                along = _dot(work[COLUMN], work[RESIDUAL])
-                for a in range(size):
-                    along -= small[TRIAL, a] * small[SOLUTION, a]
-                # A product is wilder in the tails than a plain term, so it must do clearly better.
-                gain = along * along / (fresh + 1e-4 * length) * (1.0 if other == one else 0.7)
-                if gain > best:
-                    best, found = gain, True
-                    new["parent"], new["other"], new["gate"] = parent, other, gate
-        if not found:
+                gate, discount = earlier["gate"] % OF_SCALE, PRODUCT_DISCOUNT
+            elif (parent == one and gate % OF_SCALE == 0) or (gate % OF_SCALE and not scaled):
+                continue
+            probe["parent"], probe["other"], probe["gate"] = parent, other, gate
+            gain = discount * _gain(u, terms, size, work, small)
+            if gain > best:
+                best, new["parent"], new["other"], new["gate"] = gain, parent, other, gate
+        if best == needed:
             break
         scaled = scaled or new["gate"] == OF_SCALE
         small[CURRENT, size] = 0.0
         count += 1
     for k in range(count):
-        terms[k]["weight"] = small[CURRENT, WEIGHTS + k]
+        terms[k]["weight"] = weight = small[CURRENT, WEIGHTS + k]
         column = work[JACOBIAN + WEIGHTS + k]
-        small[TRIAL, k] = terms[k]["weight"] ** 2 * _dot(column, column) / points
+        small[TRIAL, k] = weight * weight * _dot(column, column) / points
     return count, loss

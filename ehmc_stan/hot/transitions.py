@@ -7,9 +7,9 @@ import numpy as np
 from ehmc_stan.hot.dynamics import (
     DENSITY,
     NUMBERS,
+    ONE,
     V,
     Z,
-    ONE,
     copy_point,
     energy,
     integrate,

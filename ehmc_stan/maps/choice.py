@@ -18,7 +18,7 @@ HELD_OUT = 0.25
 # Nodes and shapes are fitted to at least and at most this many points.
 FEWEST_POINTS, MOST_POINTS = 90, 512
 # Below this divergence, times d^¼, a linear map is so good that nothing else is tried.
-NEAR_GAUSSIAN = 0.3
+NEAR_GAUSSIAN = 0.07
 # The nonlinear map must leave at most this share of the linear one's divergence.
 WORTHWHILE = 0.75
 # Shapes are tried on this many coordinates: those furthest from a Gaussian.

@@ -69,6 +69,7 @@ def _fit(u: Floats, scores: Floats, index: int, parents: Integers, work: Floats)
     small = np.zeros((regression.SMALL_ROWS, regression.PARAMETERS))
     ratio = (u[index] @ u[index] + 1e-300) / (score @ score + 1e-300)
     small[regression.CURRENT, regression.LOG_SCALE] = 0.25 * np.log(ratio)
+    parents = np.append(parents, one).astype(np.int64)
     count, loss = regression.fit_node(u, score, index, parents, tolerance, terms, work, small)
     # A term that later ones made idle would still tie this coordinate to its parent.
     keep = small[regression.TRIAL, :count] > 0.1 * tolerance

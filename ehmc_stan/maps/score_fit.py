@@ -32,7 +32,7 @@ def _squares(rows: Floats) -> Floats:
 
 
 def divergence(z: Floats, scores: Floats) -> float:
-    """Estimate the Fisher divergence in a standard space, in a way that one wild point cannot rule."""
+    """Estimate the Fisher divergence in a standard space, so that no wild point rules it."""
     lengths = np.sqrt(_squares(z + scores))
     return float(np.nan_to_num(lengths, nan=np.inf).mean() ** 2)
 

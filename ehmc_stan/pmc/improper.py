@@ -10,7 +10,7 @@ from ehmc_stan.errors import EhmcError
 if TYPE_CHECKING:
     from ehmc_stan.stan.model import Model
 
-# No proper posterior that a double can resolve is expected this far out, on the unconstrained scale.
+# No proper posterior is expected this far out, on the unconstrained scale.
 FARTHEST = 1e20
 NAMED = 5
 

@@ -12,19 +12,21 @@ from ehmc_stan.maps.inverse import to_standard
 from ehmc_stan.maps.linear import Gaussian, linear_map
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.particles import Proposal
+from ehmc_stan.pmc.ascent import Peak
 from ehmc_stan.pmc.scored import Approximation, refine
-from ehmc_stan.pmc.search import Peak
 from ehmc_stan.pmc.weights import normalized
 from ehmc_stan.settings import Plan
 from ehmc_stan.values import Transport
 
 MOST_MODES = 12
-# A top is looked at closely unless its diagonal bound lies this far below, and this far a dimension.
+# A top is refined unless its diagonal bound lies this far below, and this far a dimension.
 BOUND_MARGIN, BOUND_MARGIN_PER_DIMENSION = 20.0, 1.0
 # A mode is dropped if its log mass lies this far below the best, beyond the estimate's own doubt.
 NEGLIGIBLE = 8.0
 # Two modes are one if they lie this near in the standard space, or no dip this deep parts them.
 NEAR, DIP = 3.5, 0.5
+# A mode has been visited by this many points of more density than this share of its own have.
+VISITS, TYPICAL = 2, 0.02
 BETWEEN = np.linspace(0, 1, 11)[:, None]
 
 
@@ -97,6 +99,17 @@ def separate(runner: Runner, transport: Transport, modes: list[Mode]) -> list[Mo
         else:
             kept.append(n)
     return [modes[n] for n in kept]
+
+
+def unvisited(modes: list[Mode], positions: Floats) -> list[Mode]:
+    """Drop each further mode in which the first one's walkers have been."""
+
+    def visited(mode: Mode) -> bool:
+        proposal, sample, _, _ = mode.approximation
+        typical = np.quantile(proposal.log_density(sample.positions), TYPICAL)
+        return bool((proposal.log_density(positions) > typical).sum() >= VISITS)
+
+    return [modes[0], *(mode for mode in modes[1:] if not visited(mode))]
 
 
 def shares(modes: list[Mode]) -> Floats:

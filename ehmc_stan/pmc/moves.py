@@ -4,6 +4,8 @@ Importance weights collapse beyond a few dozen dimensions, and good ones prove n
 that the proposal misses. Moves answer both.
 """
 
+import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -26,12 +28,17 @@ from ehmc_stan.values import LEAPFROG, SPLIT, Transport
 WALKERS, BLOCKS = 8, 4
 # Moves a walker in the first round: from a rough start, and from one that importance weights like.
 SHORT_ROUND, CONFIRMING_ROUND, LONGEST_ROUND = 6, 32, 800
+MOST_REPEATS = 3
 ACCEPTANCE, RETRIES = 0.8, 2
+# A walker may take this many times the usual steps for one path.
+STEPS_ALLOWANCE = 4
 # Rounds do not end before the slowest coordinate has this ESS within one.
 ENOUGH_ESS = 30.0
 # Rounds end before their cost passes this share of a default run's, or when a refit leaves more
 # than this share of the divergence. A refit that leaves less than the last share must be confirmed.
 COST_SHARE, LITTLE_GAIN, GREAT_GAIN = 0.3, 0.85, 0.4
+# A round has found new ground if its map does this many times worse there than was expected.
+SURPRISE = 5.0
 # A path longer than a quarter turn is looked for once mixing is slower than this.
 SLOW = 0.3
 # The most numbers that are kept of a sample's positions.
@@ -49,11 +56,6 @@ class Moved(NamedTuple):
     efficiency: float
     history: list[Round]
     mixed: bool
-
-
-def likely_integrator(divergence: float, dimension: int) -> int:
-    """Guess the better integrator: the split one where it kicks less than leapfrog does."""
-    return SPLIT if divergence < 2 * dimension else LEAPFROG
 
 
 def _walk(
@@ -103,6 +105,58 @@ def _flat(trace: Floats) -> Scored:
     return read_trace(trace.reshape(-1, trace.shape[2]))
 
 
+@dataclass
+class _Walkers:
+    """Where the walkers are, and how they move."""
+
+    runner: Runner
+    plan: Plan
+    seeds: np.random.SeedSequence
+    positions: Floats
+    fitted: choice.Fitted
+    step_size: float
+    time: float = mixing.QUARTER_TURN
+
+    @property
+    def integrator(self) -> int:
+        """Guess the better integrator: the split one where it kicks less than leapfrog does."""
+        return SPLIT if self.fitted.divergence < 2 * self.positions.shape[1] else LEAPFROG
+
+    def longest(self, moves: int) -> int:
+        """Bound a path's steps. Where the map is poor, a refit does more than a long path."""
+        usual = STEPS_ALLOWANCE * math.ceil(self.time / self.step_size)
+        return min(self.plan.max_steps, 2 * moves + 8, usual)
+
+    def walk(self, moves: int, kept: int, reporter: Reporter) -> Floats:
+        """Make a round of moves, and give `kept` states of each walker."""
+        transport, longest = self.fitted.transport, self.longest(moves)
+        blocks = np.array_split(to_standard(transport, self.positions), BLOCKS)
+        jobs = [
+            (transport, z, self.integrator, self.time, self.step_size, moves, kept, longest, seed)
+            for z, seed in zip(blocks, self.seeds.spawn(BLOCKS), strict=True)
+        ]
+        traces, sizes = zip(*self.runner.map(_walk, jobs, reporter.update), strict=True)
+        trace = _without_stuck(np.concatenate(traces))
+        self.positions, self.step_size = read_trace(trace[:, -1]).positions, float(np.median(sizes))
+        check_spread(self.runner.model, self.positions.mean(axis=0), self.positions.std(axis=0))
+        return trace
+
+    def refit(self, sample: Scored, nonlinear: bool) -> None:
+        """Take a new map, and guess the step size that it allows."""
+        self.fitted = choice.fit_map(sample, self.plan.metric, nonlinear, self.fitted.transport)
+        eased = (1 + self.fitted.divergence_before) / (1 + self.fitted.divergence)
+        self.step_size *= float(np.clip(np.nan_to_num(eased, nan=1.0) ** 0.25, 0.5, 4.0))
+
+    def retime(self, sample: Scored, moves: int, rng: np.random.Generator) -> None:
+        """Learn the path time under the present map."""
+        transport, reference = self.fitted.transport, sample.positions
+        z = to_standard(transport, reference[rng.choice(len(reference), mixing.PATHS, False)])
+        size = max(0.8 * self.step_size, self.time / self.longest(moves))
+        self.time = mixing.path_time(
+            self.runner, transport, z, reference, self.integrator, size, self.time, rng
+        )
+
+
 def move(
     runner: Runner,
     plan: Plan,
@@ -119,52 +173,50 @@ def move(
     """
     rng, dimension, first = np.random.default_rng(seeds), len(transport.shift), runner.evaluations
     positions = start.positions[rng.choice(len(start.positions), WALKERS, replace=False)]
-    divergence, time = choice.misfit(transport, start), mixing.QUARTER_TURN
-    step_size = time / (1 + min(divergence, 1e4)) ** 0.25
+    expected = choice.misfit(transport, start)
+    step_size = mixing.QUARTER_TURN / (1 + min(expected, 1e4)) ** 0.25
+    fitted = choice.Fitted(transport, expected, expected)
+    walkers = _Walkers(runner, plan, seeds, positions, fitted, step_size)
     room = max(CONFIRMING_ROUND, SAMPLE_NUMBERS // (WALKERS * dimension))
     history: list[Round] = []
-    earlier, trying = None, plan.nonlinear
+    earlier, repeats = None, 0
     while True:
-        before, integrator = runner.evaluations, likely_integrator(divergence, dimension)
-        kept, longest = min(moves, room), min(plan.max_steps, 2 * moves + 8)
-        blocks = np.array_split(to_standard(transport, positions), BLOCKS)
-        jobs = [
-            (transport, z, integrator, time, step_size, moves, kept, longest, seed)
-            for z, seed in zip(blocks, seeds.spawn(BLOCKS), strict=True)
-        ]
         reporter.stage(f"Moving particles, round {len(history) + 1}", WALKERS * moves)
-        traces, sizes = zip(*runner.map(_walk, jobs, reporter.update), strict=True)
-        trace, step_size = _without_stuck(np.concatenate(traces)), float(np.median(sizes))
+        before, expected = runner.evaluations, walkers.fitted.divergence
+        trace = walkers.walk(moves, min(moves, room), reporter)
         cost = runner.evaluations - before
-        efficiency = mixing.efficiency(read_trace(trace).positions) * kept / moves
-        ess = efficiency * WALKERS * moves
+        efficiency = mixing.efficiency(read_trace(trace).positions) * trace.shape[1] / moves
+        ess, long_enough = efficiency * WALKERS * moves, moves >= CONFIRMING_ROUND / 2
         history.append(Round("move", 1.0, ess, WALKERS * moves, runner.evaluations))
-        positions = read_trace(trace[:, -1]).positions
-        check_spread(runner.model, positions.mean(axis=0), positions.std(axis=0))
 
         sample = _flat(trace if earlier is None else np.concatenate([earlier, trace], axis=1))
-        earlier = trace[:, : room // 2] if ess > ENOUGH_ESS / 3 and moves > SHORT_ROUND else None
-        fitted = choice.fit_map(sample, plan.metric, trying and divergence > good_enough, transport)
-        transport, divergence, old = fitted
-        gain = divergence / old
-        step_size *= float(np.clip(((1 + old) / (1 + divergence)) ** 0.25, 0.5, 4.0))
-        if gain < GREAT_GAIN:
-            time = mixing.QUARTER_TURN
-        elif efficiency < SLOW and moves >= CONFIRMING_ROUND / 2:
-            starts = sample.positions[rng.choice(len(sample.positions), mixing.PATHS, False)]
-            z, size = to_standard(transport, starts), max(0.8 * step_size, time / longest)
-            time = mixing.path_time(
-                runner, transport, z, sample.positions, integrator, size, time, rng
-            )
+        walkers.refit(sample, plan.nonlinear and expected >= good_enough)
+        transport, divergence, old = walkers.fitted
+        share_left = (divergence + 1e-9) / (old + 1e-9)
+        surprised = old > SURPRISE * expected + 1
+        usable = ess > ENOUGH_ESS / 3 and moves > SHORT_ROUND and not surprised
+        earlier = trace[:, -(room // 2) :] if usable else None
+        if share_left < GREAT_GAIN:
+            walkers.time = mixing.QUARTER_TURN
+        elif efficiency < SLOW and long_enough:
+            walkers.retime(sample, moves, rng)
 
-        per_draw = cost / (WALKERS * moves) * transitions_per_draw(efficiency)
-        spent = runner.evaluations - first
-        fine = choice.is_near_gaussian(divergence, dimension) or divergence < good_enough
-        confirmed = gain > GREAT_GAIN or choice.is_near_gaussian(old, dimension)
-        mixed = ess >= ENOUGH_ESS and moves >= CONFIRMING_ROUND / 2
-        dear = spent + 2 * cost > COST_SHARE * NOMINAL_DRAWS * per_draw
-        settled = fine or dear or (gain > LITTLE_GAIN and moves > CONFIRMING_ROUND)
-        over = plan.calibration_budget and runner.evaluations + 2 * cost > plan.calibration_budget
-        if (mixed and confirmed and settled) or over or 2 * moves > LONGEST_ROUND:
+        mixed = ess >= ENOUGH_ESS and long_enough
+        confirmed = share_left > GREAT_GAIN and not surprised
+        confirmed |= choice.is_near_gaussian(GREAT_GAIN * old, dimension)
+        run_cost = NOMINAL_DRAWS * transitions_per_draw(efficiency) * cost / (WALKERS * moves)
+        settled = (
+            choice.is_near_gaussian(divergence, dimension)
+            or divergence < good_enough
+            or runner.evaluations - first + 2 * cost > COST_SHARE * run_cost
+            or (share_left > LITTLE_GAIN and moves > CONFIRMING_ROUND)
+        )
+        spent = runner.evaluations + 2 * cost > (plan.calibration_budget or np.inf)
+        if (mixed and confirmed and settled) or spent or 2 * moves > LONGEST_ROUND:
+            time, step_size = walkers.time, walkers.step_size
             return Moved(sample, transport, divergence, time, step_size, efficiency, history, mixed)
-        moves *= 2
+        # While the map is changing fast, another round of this length teaches as much as a longer.
+        if not confirmed and long_enough and repeats < MOST_REPEATS:
+            repeats += 1
+        else:
+            moves *= 2

@@ -12,6 +12,7 @@ from ehmc_stan.maps.score_fit import DENSE_DIMENSION, fit_linear
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.particles import Proposal, Round
 from ehmc_stan.pmc.improper import check_spread
+from ehmc_stan.pmc.proposals import draw
 from ehmc_stan.pmc.weights import effective_size, normalized, tempering
 from ehmc_stan.settings import Plan
 
@@ -40,7 +41,7 @@ class Approximation(NamedTuple):
 
 
 def _bound(log_weights: Floats) -> float:
-    """Estimate the evidence lower bound, with the lowest quarter of the points raised to the rest."""
+    """Estimate the evidence lower bound, with the lowest quarter raised to the rest."""
     return float(np.maximum(log_weights, np.sort(log_weights)[len(log_weights) // 4]).mean())
 
 
@@ -54,8 +55,9 @@ def refine(
     history: list[Round] = []
     best, highest = None, (-np.inf, -1)
     for _ in range(min(MOST_ROUNDS, plan.max_rounds)):
-        sample = evaluate(runner, proposal.sample(count, rng))
-        log_weights = sample.log_densities - proposal.log_density(sample.positions)
+        positions, log_densities = draw(proposal, count, dimension, rng)
+        sample = evaluate(runner, positions)
+        log_weights = sample.log_densities - log_densities
         good = np.isfinite(log_weights)
         log_weights[~good] = -np.inf
         ess = effective_size(log_weights) if good.any() else 0.0
@@ -78,7 +80,7 @@ def refine(
     if best is None:
         reason = runner.model.explain(sample.positions[-1]) or "the density is not finite there"
         raise EhmcError(
-            f"The model failed at every point of the first proposal. Stan's last message: {reason}\n"
+            f"The model fails all over the first proposal. Stan's last message: {reason}\n"
             "Check that the parameters' declared bounds match where the density is positive."
         )
     return best

@@ -1,18 +1,14 @@
-"""The search for first proposals: L-BFGS from several starts, and a Gaussian near each path.
+"""The search for first proposals: ascents from several starts, and a Gaussian for each top."""
 
-As in Pathfinder (Zhang, Carpenter, Gelman and Vehtari, 2022), the Gaussian is chosen along the path
-by its evidence lower bound, because the top of a hierarchical model holds no mass.
-"""
-
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ehmc_stan.arrays import Floats
 from ehmc_stan.errors import EhmcError
 from ehmc_stan.evaluation import evaluate_here
-from ehmc_stan.hot import climb
 from ehmc_stan.parallel.tasks import STOP, Port, Runner
+from ehmc_stan.pmc.ascent import Ascent, Peak, ascend, blurred_peak, noise, peak_along, polish
 
 # Starts come in mirrored pairs. Where they are cheap there are more of them, from further out.
 FIRST_STARTS, MOST_STARTS = 4, 28
@@ -20,56 +16,21 @@ SEARCH_EVALUATIONS = 280
 RADII = (2.0, 6.0, 2.0, 20.0)
 # Random starts that may fail before a model is given up. The number is Stan's.
 TRIES = 100
-# An ascent ends at a gain this small, or after this many iterations and this many a dimension.
-TOLERANCE = 0.005
-ITERATIONS, ITERATIONS_PER_DIMENSION, MOST_ITERATIONS = 60, 8, 1000
-# A path's candidates lie at this share of each other's iteration, and at least this far below.
-CANDIDATE_SPACING, CANDIDATE_DROP = 0.7, 2.0
-# Rounds of mirrored probes that balance a candidate's scales, and the most that one may change them.
-BALANCING_ROUNDS, LARGEST_CHANGE = 4, 30.0
 # Where the density is looked at between two tops, and the dip that parts them.
 BETWEEN = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 DIP = 0.05
-
-
-class Ascent(NamedTuple):
-    """Points of one path from its top backward, and the scales that L-BFGS found."""
-
-    positions: Floats
-    log_densities: Floats
-    scale: Floats
-
-
-class Peak(NamedTuple):
-    """A diagonal Gaussian, with its evidence lower bound up to a constant."""
-
-    center: Floats
-    scale: Floats
-    bound: float
-
-
-def _ascend(port: Port, start: Floats) -> Ascent | None:
-    dimension = len(start)
-    iterations = min(ITERATIONS + ITERATIONS_PER_DIMENSION * dimension, MOST_ITERATIONS)
-    path = np.empty((iterations, dimension + 1))
-    work = np.ones((climb.WORK_ROWS, dimension + 1))
-    path[0, :-1] = start
-    filled = climb.climb(port.link, path, work, TOLERANCE * dimension**0.5)
-    if not filled:
-        return None
-    rows, row = [filled - 1], filled - 1
-    while row:
-        row = int(row * CANDIDATE_SPACING)
-        if path[row, -1] < path[rows[-1], -1] - CANDIDATE_DROP:
-            rows.append(row)
-    return Ascent(path[rows, :-1], path[rows, -1], np.sqrt(work[climb.DIAGONAL, :-1]))
+# Separate tops within this much of the highest are climbed to the very end before they count.
+CONTENDING = 30.0
+# Where the best top is not regular, the blurred ascent runs from it and from a start. That is
+# preferred unless its bound is lower by this many times the noise: a neck's bound can look as good.
+BLURRED_CREDIT = 6.0
 
 
 def _ascend_from(
     port: Port, starts: Floats, seed: np.random.SeedSequence | None
 ) -> list[Ascent | None]:
     """Climb from each start. With a seed, a start that fails gives way to random ones."""
-    ascents = [_ascend(port, start) for start in starts]
+    ascents = [ascend(port, starts[n]) for n in range(len(starts))]
     if seed is not None and any(ascent is None for ascent in ascents):
         rng = np.random.default_rng(seed)
         for n in range(len(starts)):
@@ -77,50 +38,16 @@ def _ascend_from(
                 if ascents[n] is not None or port.link[STOP]:
                     break
                 radius = RADII[0] / (1 + attempt % 4) ** 2
-                ascents[n] = _ascend(port, rng.uniform(-radius, radius, starts.shape[1]))
+                ascents[n] = ascend(port, radius * (2 * rng.random(starts.shape[1]) - 1))
     return ascents
 
 
-def _balance(port: Port, center: Floats, scale: Floats, rng: np.random.Generator) -> Peak:
-    """Rescale each coordinate until a step of one scale changes the scaled score by about 1."""
-    best = Peak(center, scale, -np.inf)
-    for _ in range(BALANCING_ROUNDS):
-        step = scale * rng.choice([-1.0, 1.0], len(center))
-        probes = evaluate_here(port, np.array([center + step, center - step]))
-        if not np.isfinite(probes.log_densities).all():
-            scale = scale / LARGEST_CHANGE**0.5
-            best = best if best.bound > -np.inf else Peak(center, scale, -np.inf)
-            continue
-        bound = probes.log_densities.mean() + np.log(scale).sum()
-        if bound > best.bound:
-            best = Peak(center, scale, bound)
-        response = 0.5 * scale * np.abs(probes.scores[0] - probes.scores[1])
-        # One probe can cancel by chance, so a scale shrinks more readily than it grows.
-        scale = scale * np.clip(response**-0.5, 1 / LARGEST_CHANGE, 2.0)
-    return best
-
-
-def _best_peak(port: Port, ascent: Ascent, seed: np.random.SeedSequence) -> Peak:
-    rng, scale = np.random.default_rng(seed), ascent.scale
-    peaks: list[Peak] = []
-    with np.errstate(all="ignore"):
-        for position in ascent.positions:
-            peak = _balance(port, position, scale, rng)
-            if peak.bound < max((p.bound for p in peaks), default=-np.inf) - np.sqrt(
-                4 * len(scale)
-            ):
-                break
-            peaks.append(peak)
-            scale = peak.scale
-    return max(peaks, key=lambda peak: peak.bound)
-
-
-def _distinct(port: Port, ascents: list[Ascent]) -> list[int]:
+def _distinct(port: Port, ascents: list[Ascent]) -> list[Ascent]:
     """Pick, from the highest top down, the ascents that a dip parts from all those before."""
-    picked: list[int] = []
-    for n in sorted(range(len(ascents)), key=lambda n: -ascents[n].log_densities[0]):
-        top, height = ascents[n].positions[0], ascents[n].log_densities[0]
-        for other in (ascents[k] for k in picked):
+    picked: list[Ascent] = []
+    for ascent in sorted(ascents, key=lambda ascent: -ascent.log_densities[0]):
+        top, height = ascent.positions[0], ascent.log_densities[0]
+        for other in picked:
             gap = other.positions[0] - top
             if np.sum((gap / other.scale) ** 2) < 1.0:
                 break
@@ -128,8 +55,17 @@ def _distinct(port: Port, ascents: list[Ascent]) -> list[int]:
             if between.log_densities.min() > height - DIP:
                 break
         else:
-            picked.append(n)
+            picked.append(ascent)
     return picked
+
+
+def _separate_tops(port: Port, ascents: list[Ascent]) -> list[Ascent]:
+    """Give one ascent for each top. Those that only stalled along a curved ridge are no tops."""
+    picked = _distinct(port, ascents)
+    if len(picked) == 1:
+        return picked
+    low = picked[0].log_densities[0] - CONTENDING
+    return _distinct(port, [polish(port, a) if a.log_densities[0] > low else a for a in picked])
 
 
 def _no_start(runner: Runner, start: Floats, given: bool) -> EhmcError:
@@ -173,6 +109,14 @@ def search(
     ascents = [ascent for block in found for ascent in block if ascent is not None]
     if not ascents:
         raise _no_start(runner, starts[-1], inits is not None)
-    picked = runner.map(_distinct, [(ascents,)])[0]
-    jobs = [(ascents[n], seed) for n, seed in zip(picked, seeds.spawn(len(picked)), strict=True)]
-    return sorted(runner.map(_best_peak, jobs), key=lambda peak: -peak.bound)
+    picked = runner.map(_separate_tops, [(ascents,)])[0]
+    jobs = list(zip(picked, seeds.spawn(len(picked)), strict=True))
+    peaks = sorted(runner.map(peak_along, jobs), key=lambda peak: -peak.bound)
+    if peaks[0].regular:
+        return peaks
+    origins = [peaks[0], Peak(ascents[0].positions[-1], np.ones(dimension), -np.inf)]
+    blurred = runner.map(blurred_peak, list(zip(origins, seeds.spawn(len(origins)), strict=True)))
+    best = max(blurred, key=lambda peak: peak.bound)
+    if best.bound < peaks[0].bound - BLURRED_CREDIT * noise(dimension):
+        return peaks
+    return [best, *(peak for peak in peaks if peak.regular)]

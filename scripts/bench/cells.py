@@ -12,10 +12,8 @@ import psutil
 import stanli
 
 from bench import score
-from bench.problem import Problem
+from bench.problem import MODELS, Problem
 from bench.samplers import SAMPLERS
-
-MODELS = Path(__file__).resolve().parents[2] / "models"
 
 # Run first in each process, so that no sampler is charged for imports or for loading its code.
 WARM_UP = Problem("warm-up", MODELS / "funnel.stan", '{"D": 3}')
@@ -25,7 +23,7 @@ OTHER_LOAD_LIMIT = 0.1
 # The system's counters advance in ticks, so a short run can seem to have had this much company.
 TICK_SECONDS = 0.05
 
-# The moments of larger problems are not kept: their programs have a `check` vector instead.
+# The moments of larger problems are not kept.
 MOMENTS_LIMIT = 5000
 
 _PROCESSES = multiprocessing.get_context("forkserver")
@@ -67,7 +65,7 @@ def _measure(problem: Problem, sampler: str, seed: int, limit: int) -> dict[str,
         **run.details,
         **score.convergence(columns),
         "moments": score.moments(columns) if len(columns) <= MOMENTS_LIMIT else {},
-        "checks": score.means(score.flatten(run.draws, ["check"])) if problem.exact else {},
+        "checks": score.errors_of_standard(run.draws) if problem.exact else {},
     }
 
 

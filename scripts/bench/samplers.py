@@ -104,5 +104,5 @@ SAMPLERS: dict[str, Callable[[Problem, int], Run]] = {
     "nutpie": partial(run_nutpie, low_rank=False),
     "nutpie_low_rank": partial(run_nutpie, low_rank=True),
     # Stands in for posteriordb's reference draws where it has none.
-    "reference": partial(run_stan, draws=4 * DRAWS, delta=0.95),
+    "reference": partial(run_stan, draws=3 * DRAWS, delta=0.9),
 }

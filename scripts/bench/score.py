@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import stanli
 
+ONE_PERCENT = 2.3263478740408408
+
 
 def flatten(draws: Callable[[str], np.ndarray], variables: Iterable[str]) -> dict[str, np.ndarray]:
     """Split variables into scalar columns under Stan's names, such as `a[2,1]`."""
@@ -48,3 +50,31 @@ def convergence(columns: dict[str, np.ndarray]) -> dict[str, float]:
         "ess_tail": float(np.nan_to_num(summary.ess_tail, nan=1.0).min()),
         "rhat": float(np.nan_to_num(summary.r_hat, nan=np.inf).max()),
     }
+
+
+def errors_of_standard(draws: Callable[[str], np.ndarray]) -> dict[str, float]:
+    """Give, in standard errors, how far the vector `standard` is from standard normal.
+
+    That is in each element's mean, its variance, and the mass of its two 1% tails.
+    """
+    columns, exact, rng = {}, {}, np.random.default_rng(0)
+    for name, values in flatten(draws, ["standard"]).items():
+        values = np.clip(values, -10, 10)
+        for label, feature, truth in (
+            ("mean", values, 0.0),
+            ("variance", values**2, 1.0),
+            ("lower tail", values < -ONE_PERCENT, 0.01),
+            ("upper tail", values > ONE_PERCENT, 0.01),
+        ):
+            # Stan's estimators refuse chains that all begin with the same value.
+            columns[f"{name} {label}"] = feature + 1e-9 * rng.random(values.shape)
+            exact[f"{name} {label}"] = truth
+    errors = {}
+    for name, (mean, error) in means(columns).items():
+        if "tail" in name:
+            # Take the error under the true mass, so that a tail that was missed has one too.
+            error = (
+                error * np.sqrt(0.01 / mean) if 1e-6 < mean < 1 else 0.1 / columns[name].size ** 0.5
+            )
+        errors[name] = float(np.nan_to_num((mean - exact[name]) / error, nan=1e9))
+    return errors
