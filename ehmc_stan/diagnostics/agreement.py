@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import stdtr
 
 from ehmc_stan.arrays import Booleans, Floats
 from ehmc_stan.diagnostics.convergence import TAILS
@@ -36,8 +37,6 @@ def compare(first: Iterable[Floats], second: Iterable[Floats]) -> Agreement:
 
 def _test(first: Floats, second: Floats) -> Floats:
     """Give the differences in standard errors and their p-values, as (2, statistic, column)."""
-    from scipy.special import stdtr
-
     pooled = np.concatenate([run.reshape(len(run), 1, -1) for run in (first, second)], axis=2)
     center = pooled.mean(axis=2, keepdims=True)
     low, high = np.quantile(pooled, TAILS, axis=2, keepdims=True)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from ehmc_stan.arrays import Floats, Integers
 from ehmc_stan.diagnostics.ess import blocks, effective_size, measurable, varies, without_middle
@@ -45,8 +46,6 @@ def diagnose(values: NDArray[Any]) -> Diagnostics:
 
 def _score_table(size: int) -> Floats:
     """Give the normal scores of the ranks 1, 1.5, 2, ..., size."""
-    from scipy.special import ndtri
-
     lower = ndtri((np.arange(2, size + 1) / 2 - RANK_OFFSET) / (size - 2 * RANK_OFFSET + 1))
     return np.concatenate([lower, [0.0], -lower[::-1]])
 

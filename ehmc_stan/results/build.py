@@ -1,11 +1,12 @@
 """From the samplers' draws to one ArviZ result, whose arrays are views of the draws."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
+from xarray.indexes import PandasIndex
 
 from ehmc_stan._version import __version__
 from ehmc_stan.arrays import Floats
@@ -39,18 +40,21 @@ def build_result(
 ) -> Any:
     """Give an InferenceData, or on ArviZ 1.x a DataTree, that holds both runs."""
     arrangement = arrange(labels, model)
-    groups = _run_groups(ehmc, arrangement, PREFIXES["ehmc"])
+    indexes = _indexes(arrangement.coords.items())
+    groups = _run_groups(ehmc, arrangement, indexes, PREFIXES["ehmc"])
     if arrangement.observed:
-        groups["observed_data"] = _dataset(arrangement.observed, arrangement.coords, {})
+        groups["observed_data"] = _dataset(arrangement.observed, indexes, {})
     groups["calibration"] = calibration_dataset(calibration)
     if nuts is not None:
-        groups |= _run_groups(nuts, arrangement, PREFIXES["nuts"])
+        groups |= _run_groups(nuts, arrangement, indexes, PREFIXES["nuts"])
     return make_tree(groups)
 
 
-def _run_groups(run: SamplerRun, arrangement: Arrangement, prefix: str) -> dict[str, xr.Dataset]:
+def _run_groups(
+    run: SamplerRun, arrangement: Arrangement, indexes: dict[str, PandasIndex], prefix: str
+) -> dict[str, xr.Dataset]:
     values = run.draws.values
-    coords = arrangement.coords | dict(zip(SAMPLE_DIMS, map(np.arange, values.shape), strict=False))
+    indexes = indexes | _indexes(zip(SAMPLE_DIMS, map(np.arange, values.shape), strict=False))
     groups = {}
     for group, entries in arrangement.groups.items():
         arrays = {
@@ -62,9 +66,9 @@ def _run_groups(run: SamplerRun, arrangement: Arrangement, prefix: str) -> dict[
             sampled = (name for name, e in entries.items() if e.variable.block == "parameters")
             attrs["parameters"] = " ".join(sampled)
         if arrays:
-            groups[prefix + group] = _dataset(arrays, coords, attrs)
+            groups[prefix + group] = _dataset(arrays, indexes, attrs)
     stats = {name: (SAMPLE_DIMS, array) for name, array in run.draws.stats.items()}
-    groups[prefix + "sample_stats"] = _dataset(stats, coords, run.attrs)
+    groups[prefix + "sample_stats"] = _dataset(stats, indexes, run.attrs)
     return groups
 
 
@@ -80,19 +84,26 @@ def _shaped(values: Floats, variable: "Variable") -> NDArray[Any]:
     return array.transpose(0, 1, *range(end - 1, 1, -1), *range(end, array.ndim))
 
 
+def _indexes(coords: Iterable[tuple[str, NDArray[Any]]]) -> dict[str, PandasIndex]:
+    """Index each dimension once for all the groups, since indexing is most of a Dataset's cost."""
+    return {dim: PandasIndex(labels, dim, labels.dtype) for dim, labels in coords}
+
+
 def _dataset(
     arrays: Mapping[str, tuple[tuple[str, ...], NDArray[Any]]],
-    coords: Mapping[str, NDArray[Any]],
+    indexes: Mapping[str, PandasIndex],
     attrs: Mapping[str, Any],
 ) -> xr.Dataset:
-    used = {dim: coords[dim] for dims, _ in arrays.values() for dim in dims}
+    used = {dim: indexes[dim] for dims, _ in arrays.values() for dim in dims}
+    labels = {dim: index.create_variables()[dim] for dim, index in used.items()}
     stored = {name: _attribute(value) for name, value in attrs.items() if value is not None}
     stamp = {
         "inference_library": "ehmc_stan",
         "inference_library_version": __version__,
         "format_version": FORMAT_VERSION,
     }
-    return xr.Dataset({name: tuple(pair) for name, pair in arrays.items()}, used, stored | stamp)
+    variables = {name: xr.Variable(*pair, fastpath=True) for name, pair in arrays.items()}
+    return xr.Dataset(variables, xr.Coordinates(labels, used), stored | stamp)
 
 
 def _attribute(value: Any) -> str | int | float:

@@ -1,7 +1,6 @@
 """The table of what each sampler's effective draws cost, and the verdict that goes with it."""
 
 import textwrap
-import warnings
 from html import escape
 from typing import Any
 
@@ -12,7 +11,7 @@ from ehmc_stan.arrays import Floats
 from ehmc_stan.diagnostics.advice import ESS_LIMIT, RHAT_LIMIT, name_worst
 from ehmc_stan.diagnostics.agreement import Agreement, compare
 from ehmc_stan.diagnostics.ess import effective_size, varies
-from ehmc_stan.errors import EhmcError, EhmcWarning
+from ehmc_stan.errors import EhmcError, warn
 from ehmc_stan.results.runs import TITLES, Columns, StoredRun, runs_of
 
 # Estimates of the least ESS vary by about this factor from one seed to the next.
@@ -45,8 +44,7 @@ def efficiency(idata: Any) -> pd.DataFrame:
     every column.
     """
     table, doubts = _tabulate(runs_of(idata))
-    for doubt in doubts:
-        warnings.warn(doubt, EhmcWarning, stacklevel=2)
+    warn(*doubts)
     return table
 
 

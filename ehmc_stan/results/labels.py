@@ -1,15 +1,14 @@
 """Where each Stan variable goes in the result, and under which dimensions and coordinates."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from difflib import get_close_matches
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ehmc_stan.errors import EhmcError, EhmcWarning
+from ehmc_stan.errors import EhmcError, warn
+from ehmc_stan.rules import did_you_mean
 
 if TYPE_CHECKING:
     from ehmc_stan.stan.layout import Variable
@@ -60,8 +59,7 @@ class Arrangement(NamedTuple):
 
 def check_labels(labels: Labels, model: "Model") -> None:
     """Raise now what would otherwise go wrong after sampling."""
-    for doubt in arrange(labels, model).doubts:
-        warnings.warn(doubt, EhmcWarning, stacklevel=2)
+    warn(*arrange(labels, model).doubts)
 
 
 def arrange(labels: Labels, model: "Model") -> Arrangement:
@@ -100,7 +98,7 @@ def arrange(labels: Labels, model: "Model") -> Arrangement:
             )
     known = set(variables).union(*every)
     doubts += [
-        f"`dims` names `{name}`, which is not in the program.{_suggestion(name, known)}"
+        f"`dims` names `{name}`, which is not in the program.{did_you_mean(name, known)}"
         for name in axes.given_dims
         if name not in known and name not in model.data
     ]
@@ -138,7 +136,7 @@ def _selection(choice: Any, argument: str, known: Mapping[str, Any]) -> dict[str
             raise EhmcError(
                 f"`{argument}` names `{source}`, which is not among the "
                 f"{'data' if argument == 'observed_data' else 'outputs of the program'}."
-                f"{_suggestion(source, known)}"
+                f"{did_you_mean(source, known)}"
             )
     return dict(pairs)
 
@@ -234,8 +232,3 @@ def _unboxed(array: NDArray[Any]) -> NDArray[Any]:
     # The labels of a MultiIndex are tuples, which must not become a second dimension.
     items = [str(item) if isinstance(item, tuple) else item for item in array.flat]
     return np.array(items).reshape(array.shape)
-
-
-def _suggestion(name: Any, known: Iterable[str]) -> str:
-    close = get_close_matches(str(name), list(known), n=1)
-    return f" Did you mean `{close[0]}`?" if close else ""

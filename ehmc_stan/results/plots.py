@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 COLORS = ("#0072B2", "#E69F00", "#009E73")
 ALARM_COLOR = "#D55E00"
 WIDTH = 10  # inches: the text stays legible on a page or in a README
+PADDING = 0.08  # inches: the tick labels of two neighbouring panels do not touch
 # The most rows, panels and letters that stay readable at that width.
 NAMED_ROWS = 20
 MARGINALS, MARGINALS_A_ROW = 8, 4
@@ -52,7 +53,7 @@ def plot_comparison(idata: Any, var_names: Sequence[str] | str | None = None) ->
     titles = [TITLES[run.sampler] for run in runs]
 
     rows = -(-len(shown) // MARGINALS_A_ROW)
-    heights = (1.5 + 0.2 * len(usable) if len(usable) <= NAMED_ROWS else 3.4, 0.4 + 1.8 * rows)
+    heights = (1.6 + 0.2 * len(usable) if len(usable) <= NAMED_ROWS else 3.4, 0.4 + 1.8 * rows)
     figure, top, bottom = _figure(*heights)
     top.suptitle("Effective draws (lesser of bulk and tail), with calibration and warm-up charged")
     costs = {
@@ -66,14 +67,14 @@ def plot_comparison(idata: Any, var_names: Sequence[str] | str | None = None) ->
         draw(axes, dict(zip(titles, rates, strict=True)), [names[c] for c in usable], f"ESS {unit}")
     top.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
 
-    some = f": {len(shown)} of {len(usable):,}, the most doubtful" * (len(shown) < len(usable))
-    bottom.suptitle(f"Marginals{some}")
+    some = f": the {len(shown)} of {len(usable):,} that differ or mix worst"
+    bottom.suptitle("Marginals" + (some if len(shown) < len(usable) else ""))
     for place, column in enumerate(shown, start=1):
         axes = bottom.add_subplot(rows, min(len(shown), MARGINALS_A_ROW), place)
         _marginal(axes, selected, column)
-        differs = found is not None and found.differs[column]
-        title = names[column] + " (differs)" * bool(differs)
-        axes.set_title(title, size="medium", color=ALARM_COLOR if differs else None, **_PLAIN)
+        title = axes.set_title(names[column], size="medium", **_PLAIN)
+        if found is not None and found.differs[column]:
+            title.set(text=f"{names[column]} (differs)", color=ALARM_COLOR)
     return _finished(figure)
 
 
@@ -82,7 +83,7 @@ def plot_calibration(source: Any) -> "Figure":
 
     `source` is a result, a `Calibration`, or the file of either.
     """
-    calibration = source if isinstance(source, Calibration) else Calibration.load(source)
+    calibration = Calibration.load(source)
     kernel = calibration.kernel
     if not calibration.particles.positions.size:
         raise EhmcError("There is no calibration to plot: the program has no parameters.")
@@ -101,8 +102,10 @@ def plot_calibration(source: Any) -> "Figure":
 def _figure(*heights: float) -> tuple["Figure", "SubFigure", "SubFigure"]:
     """Open a figure with an upper and a lower part, of these heights in inches."""
     from matplotlib import pyplot
+    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-    figure = pyplot.figure(figsize=(WIDTH, sum(heights)), layout="constrained")
+    layout = ConstrainedLayoutEngine(w_pad=PADDING, h_pad=PADDING)
+    figure = pyplot.figure(figsize=(WIDTH, sum(heights)), layout=layout)
     grid = figure.add_gridspec(2, 1, height_ratios=heights)
     return figure, figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
 
