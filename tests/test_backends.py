@@ -111,6 +111,8 @@ def test_a_dropped_variable_is_not_taken_for_an_empty_one(write_model, no_bridge
     [
         (UNSUPPORTED, None, "int_step"),
         (UNSUPPORTED + " generated quantities { real b = 1; }", None, "int_step"),
+        pytest.param(f"model {{ target += 0{' + target()' * 600}; }}", None, "nesting", id="long"),
+        ("parameters { vector[2] a; } model { a + [1]' ~ std_normal(); }", None, "do not match"),
         ("parameters { complex z; }", None, "complex"),
         ("data { row_stochastic_matrix[1, 2] P; }", {"P": [[0.5, 0.5]]}, "unsupported"),
         ("data { matrix[int_step(1), 2] X; }", {"X": [[1], [2]]}, "shape of 'X'"),

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from backends import both_backends, load, outputs
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as arrays
 
@@ -294,6 +294,7 @@ def declare(shape, kind):
     encoding=st.sampled_from(ENCODINGS),
     newline=st.sampled_from(["\n", "\r\n", "\r"]),
 )
+@example(value=np.array(0.0), extra='é"', encoding="cp1252", newline="\n")
 def test_any_array_survives_any_way_of_saving_it(tmp_path_factory, value, extra, encoding, newline):
     file = tmp_path_factory.getbasetemp() / "saved.json"
     text = json.dumps({"extra": extra, "x": value.tolist()}, indent=1, ensure_ascii=False)

@@ -18,9 +18,15 @@ MANIFEST = "__stanli"
 
 _PREFIX = re.compile(r"\bstanli(?: [\w ]+)?: |^mir: ")
 # How stanli reports its own gaps, and among those the faults of a program or its data.
-_GAP = re.compile(r"stanli.*(unsupported|not supported)|stanli compile|^mir: ", re.DOTALL)
+_GAP = re.compile(
+    r"stanli.*(unsupported|not supported)|stanli compile|^(portable )?mir\b", re.DOTALL
+)
 _FAULT = re.compile(r"out of (bounds|range)|invalid or overflowing")
 _PROBE_FAILURE = re.compile(r"failed at every probe point \((.*?)\), so ", re.DOTALL)
+_JARGON = {
+    "invalid or overflowing extent": "a size is negative or too large",
+    "incompatible logical views": "the sizes of the operands do not match",
+}
 _COMPILER_ERROR = re.compile(r"\s*(Syntax|Semantic) error")
 
 # Stan's compiler runs in one OCaml runtime.
@@ -45,7 +51,9 @@ def is_embedded(handle: Handle) -> bool:
 def plain(message: str) -> str:
     """Strip a message of the runtime's inner stages."""
     message = _PREFIX.sub("", message).partition(" | in: ")[0]
-    return message.replace("invalid or overflowing extent", "a size is negative or too large")
+    for jargon, words in _JARGON.items():
+        message = message.replace(jargon, words)
+    return message
 
 
 def translate(program: Program) -> str:

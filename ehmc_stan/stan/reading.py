@@ -5,6 +5,7 @@ import os
 import re
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import orjson
@@ -19,6 +20,8 @@ MAX_DATA_BYTES = 1024 * MEBIBYTE
 MAX_NESTING = 100
 
 _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+# In East Asian code pages, the second byte of a character may be that of a backslash.
+_HALF_CHARACTER = re.compile(r"[\x81-\xfe]\\")
 _JSON_START = re.compile(r"[\s\ufeff]*\{")
 _R_DUMP = re.compile(r"""^\s*["'`]?[\w.]+["'`]?\s*(<-|=)""", re.MULTILINE)
 _TABLE = re.compile(r"[^\n{\[]*[,;\t]")
@@ -98,6 +101,9 @@ def _parse(text: str, source: str) -> dict[str, Any]:
     try:
         values = json.loads(text, object_pairs_hook=keep, strict=False)
     except json.JSONDecodeError as error:
+        if _HALF_CHARACTER.search(text):
+            with suppress(EhmcError):
+                return _parse(_HALF_CHARACTER.sub("??", text), source)
         raise EhmcError(f"Cannot read {source}: {_diagnose(error)}.") from None
     except ValueError:
         raise EhmcError(f"Cannot read {source}: a number has thousands of digits.") from None

@@ -3,8 +3,6 @@
 import codecs
 import hashlib
 import os
-import re
-from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -85,18 +83,10 @@ def _decode(content: bytes, what: str) -> str:
     except UnicodeDecodeError:
         if wide:
             raise EhmcError(f"{what} is cut off or damaged: it is not valid {wide}.") from None
-        text = _decode_code_page(content.removeprefix(codecs.BOM_UTF8))
+        # Only comments and strings may hold other than ASCII, so the code page changes no number.
+        text = content.removeprefix(codecs.BOM_UTF8).decode("latin-1")
     if "\0" in text:
         raise EhmcError(f"{what} is not a text file: it holds zero bytes.")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text.lstrip("\ufeff").removesuffix("\x1a")
-
-
-def _decode_code_page(content: bytes) -> str:
-    """Only comments and strings may hold other than ASCII, so a wrong guess changes no number."""
-    if re.search(rb"[\x81-\xfe]\\", content):  # in East Asia, the backslash may be half a character
-        for encoding in ("gb18030", "cp932"):
-            with suppress(UnicodeDecodeError):
-                return content.decode(encoding)
-    return content.decode("latin-1")
