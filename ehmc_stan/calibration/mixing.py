@@ -17,7 +17,7 @@ PATHS, STOPS, STOPS_PER_TIME, LONGEST_LAG = 16, 13, 4, 9
 ENERGY_LIMIT = 4.0
 # Standardized values are clipped here, so that no heavy tail rules a correlation.
 CLIP = 3.0
-# The largest of many noisy correlations is lowered by this share of what noise may add.
+# The largest of many noisy correlations loses this share of what noise may add.
 NOISE_ALLOWANCE = 0.8
 
 

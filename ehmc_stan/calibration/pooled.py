@@ -28,6 +28,8 @@ CAREFUL_SHARE, CAREFUL_FACTOR, CAREFUL_BELOW = 0.12, 3, 0.88
 # Rejections cluster in the tails, so they cost more ESS than their mean suggests.
 REJECTION_POWER = 1.3
 TRIAL_BLOCKS = 2
+# The search skips this many rungs up while this share of transitions is retried.
+RETRY_RUNGS, MOSTLY = 3, 0.5
 # A bare rotation is an independent proposal, which sticks in any tail that the map has missed. So
 # it is taken only at this acceptance, and not even tried where one split step reaches the second.
 ROTATION_ACCEPTANCE, SURE_ACCEPTANCE = 0.8, 0.97
@@ -121,6 +123,11 @@ def _climb_ladder(trials: _Trials, integrators: list[int], guess: float, shortes
     for integrator in integrators:
         trials.run(integrator, ladder[rung])
     integrator = trials.best().integrator
+    # A path that is mostly retried only stands in for a finer one, and its neighbours do the same.
+    while trials.run(integrator, ladder[rung]).retried > MOSTLY and rung + RETRY_RUNGS < len(
+        ladder
+    ):
+        rung += RETRY_RUNGS
     for direction in (-1, 1):
         place = rung + direction
         while 0 <= place < len(ladder):

@@ -112,9 +112,9 @@ def run_chains(
                 stats[ACCEPTANCE] += acceptance / transitions
                 stats[DIVERGING] += diverged
                 stats[RETRIES] += retries
-                stats[STEP_SIZE], stats[ERROR] = size, error
+                stats[ERROR] = error
             stats[DENSITY], stats[ENERGY] = point[NUMBERS, LP], energy(point)
-            stats[STEPS] = link[EVALUATIONS] - before
+            stats[STEP_SIZE], stats[STEPS] = kernel.step_sizes[row], link[EVALUATIONS] - before
             if traced:
                 _record(point, trace[chain, draw * traced // draws])
             if constrain:

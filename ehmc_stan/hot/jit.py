@@ -114,7 +114,9 @@ def inner(function: Function) -> Function:
 
 def compiled(function: Function) -> Function:
     """Compile and cache a function that Python calls. It cannot allocate arrays."""
-    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    # Without Numba's reference counts, a call would never let go of a generator that it was given.
+    counting = np.random.Generator in get_type_hints(function).values()
+    dispatcher: Any = numba.njit(**_OPTIONS | {"_nrt": counting})(function)
     key = _digest(Path(function.__code__.co_filename))
     config: Any = numba.config
     chosen, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder("numba") / key)

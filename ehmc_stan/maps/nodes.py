@@ -18,9 +18,14 @@ from ehmc_stan.values import NODE, TERM
 # on its neighbours in the parameter vector, and on its best partners in the pool by two measures.
 FEW = 14
 HUBS, PARTNERS, POOL = 7, 2, 512
-MOST_WAVES = 16
+MOST_WAVES = 24
 # A term must take this much, over √d, off the Fisher divergence.
 SMALLEST_GAIN = 0.02
+# Removing a coordinate is charged its own loss, and up to this much for each node that needs it.
+HARM = 0.3
+# A coordinate waits if its loss is this many times the wave's median: its turn may come later, with
+# a simpler law.
+WAITING_RATIO = 5.0
 
 
 class _Fit(NamedTuple):
@@ -86,9 +91,13 @@ def _next_wave(fits: dict[int, _Fit], dimension: int) -> list[int]:
     """Choose coordinates that do not hang on each other, those first that cost least to remove."""
     harm = np.zeros(dimension + 1)
     for fit in fits.values():
-        for (parent, other, _, _), gain in zip(fit.terms.tolist(), fit.gains, strict=True):
-            harm[parent] += gain
-            harm[other] += gain if other != parent else 0.0
+        gains = dict.fromkeys(
+            [dimension, *fit.terms["parent"].tolist(), *fit.terms["other"].tolist()], 0.0
+        )
+        for (parent, other, _, _), gain in zip(fit.terms.tolist(), fit.gains.tolist(), strict=True):
+            gains[parent] += gain
+            gains[other] += gain
+        harm[list(gains)] += HARM * np.minimum(list(gains.values()), 1.0)
     wave: set[int] = set()
     needed: set[int] = set()
     for index in sorted(fits, key=lambda index: fits[index].loss + harm[index]):
@@ -96,7 +105,9 @@ def _next_wave(fits: dict[int, _Fit], dimension: int) -> list[int]:
         if parents and index not in needed and not parents & wave:
             wave.add(index)
             needed |= parents
-    return sorted(wave)
+    losses = sorted(fits[index].loss for index in wave)
+    bar = WAITING_RATIO * losses[(len(losses) - 1) // 2] + SMALLEST_GAIN if losses else 0.0
+    return sorted(index for index in wave if fits[index].loss <= bar)
 
 
 def _pack(fitted: list[tuple[int, _Fit]]) -> tuple[Records, Records]:

@@ -34,9 +34,9 @@ ACCEPTANCE, RETRIES = 0.8, 2
 STEPS_ALLOWANCE = 4
 # Rounds do not end before the slowest coordinate has this ESS within one.
 ENOUGH_ESS = 30.0
-# Rounds end before their cost passes this share of a default run's, or when a refit leaves more
-# than this share of the divergence. A refit that leaves less than the last share must be confirmed.
-COST_SHARE, LITTLE_GAIN, GREAT_GAIN = 0.3, 0.85, 0.4
+# A further round may cost this share of a default run, or the second share once a refit has left
+# most of the divergence. A refit that leaves only a little of it must be confirmed by a round.
+COST_SHARE, IDLE_SHARE, LITTLE_GAIN, GREAT_GAIN = 0.18, 0.07, 0.85, 0.4
 # A round has found new ground if its map does this many times worse there than was expected.
 SURPRISE = 5.0
 # A path longer than a quarter turn is looked for once mixing is slower than this.
@@ -171,7 +171,7 @@ def move(
 
     A divergence below `good_enough` needs no improving.
     """
-    rng, dimension, first = np.random.default_rng(seeds), len(transport.shift), runner.evaluations
+    rng, dimension = np.random.default_rng(seeds), len(transport.shift)
     positions = start.positions[rng.choice(len(start.positions), WALKERS, replace=False)]
     expected = choice.misfit(transport, start)
     step_size = mixing.QUARTER_TURN / (1 + min(expected, 1e4)) ** 0.25
@@ -208,8 +208,7 @@ def move(
         settled = (
             choice.is_near_gaussian(divergence, dimension)
             or divergence < good_enough
-            or runner.evaluations - first + 2 * cost > COST_SHARE * run_cost
-            or (share_left > LITTLE_GAIN and moves > CONFIRMING_ROUND)
+            or 2 * cost > (IDLE_SHARE if share_left > LITTLE_GAIN else COST_SHARE) * run_cost
         )
         spent = runner.evaluations + 2 * cost > (plan.calibration_budget or np.inf)
         if (mixed and confirmed and settled) or spent or 2 * moves > LONGEST_ROUND:
