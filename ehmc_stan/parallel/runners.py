@@ -1,17 +1,31 @@
 """The choice between this process's threads and the user's executor."""
 
+import sys
+from concurrent.futures import Executor
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from ehmc_stan.errors import EhmcError
+from ehmc_stan.parallel.executors import ExecutorRunner
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.parallel.threads import ThreadRunner
-
-if TYPE_CHECKING:
-    from ehmc_stan.stan.model import Model
+from ehmc_stan.stan.model import Model
 
 
 def open_runner(
-    model: "Model", threads: int | None = None, executor: Any = None
+    model: Model, threads: int | None = None, executor: Any = None
 ) -> AbstractContextManager[Runner]:
     """Give a runner for a `with` block. The executor is the user's, and stays open after it."""
-    return ThreadRunner(model, threads)
+    if executor is None:
+        return ThreadRunner(model, threads)
+    if isinstance(executor, Executor):
+        return ExecutorRunner(model, threads, executor)
+    # Whoever has a client has imported Dask, which is slow and need not be installed.
+    if "distributed" in sys.modules and isinstance(executor, sys.modules["distributed"].Client):
+        from ehmc_stan.parallel.cluster import DaskRunner
+
+        return DaskRunner(model, threads, executor)
+    raise EhmcError(
+        "`executor` must be a concurrent.futures.Executor or a Dask Client, "
+        f"not {type(executor).__name__}."
+    )

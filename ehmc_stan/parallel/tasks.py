@@ -24,6 +24,13 @@ GRADIENT, HANDLE, EVALUATIONS, DONE, STOP = range(5)
 LINK_SIZE = 32
 
 
+def new_links(model: "Model", count: int) -> Integers:
+    """Give `count` links to a model, one a row."""
+    links = np.zeros((count, LINK_SIZE), dtype=np.int64)
+    links[:, GRADIENT], links[:, HANDLE] = model.gradient_address, model.handle
+    return links
+
+
 @dataclass(frozen=True)
 class Port:
     """One task's access to the model. Holding `model` keeps the addresses in `link` valid."""
@@ -33,9 +40,7 @@ class Port:
 
     @classmethod
     def open(cls, model: "Model") -> "Port":
-        link = np.zeros(LINK_SIZE, dtype=np.int64)
-        link[GRADIENT], link[HANDLE] = model.gradient_address, model.handle
-        return cls(model, link)
+        return cls(model, new_links(model, 1)[0])
 
 
 class Stopped(KeyboardInterrupt):

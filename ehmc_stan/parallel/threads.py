@@ -1,11 +1,12 @@
 """Run tasks on the threads of this process."""
 
 import os
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_EXCEPTION, Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TYPE_CHECKING, Any, Self
 
-from ehmc_stan.parallel.tasks import DONE, EVALUATIONS, STOP, Port, Result, Stopped
+from ehmc_stan.parallel.tasks import DONE, EVALUATIONS, STOP, Port, Result, Stopped, new_links
 
 if TYPE_CHECKING:
     from ehmc_stan.stan.model import Model
@@ -13,12 +14,58 @@ if TYPE_CHECKING:
 # How often the calling thread looks up from waiting, for progress bars and Ctrl-C.
 POLL_SECONDS = 0.1
 
+# A library without thread support has one autodiff stack for all of its models and all callers.
+_one_at_a_time = threading.Lock()
+
 
 def available_cores() -> int:
     """Count the cores that this process may use."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+class _Batch:
+    """The jobs of one `map`. Threads take them in turn, which costs less than a future for each."""
+
+    def __init__(
+        self, model: "Model", task: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]
+    ) -> None:
+        self.model, self.task, self.jobs = model, task, jobs
+        self.links = new_links(model, len(jobs))
+        self.results: list[Any] = [None] * len(jobs)
+        self.errors: list[BaseException] = []
+        self._turns = iter(range(len(jobs)))
+
+    def work(self) -> None:
+        if self.model.thread_safe:
+            return self._take_jobs()
+        while not _one_at_a_time.acquire(timeout=POLL_SECONDS):
+            if self.links[0, STOP]:
+                return
+        try:
+            self._take_jobs()
+        finally:
+            _one_at_a_time.release()
+
+    def _take_jobs(self) -> None:
+        for n in self._turns:
+            link = self.links[n]
+            if link[STOP]:
+                return
+            try:
+                self.results[n] = self.task(Port(self.model, link), *self.jobs[n])
+            except BaseException as error:
+                # In this order, because a task that is told to stop may fail for that reason.
+                self.errors.append(error)
+                self.stop()
+
+    def stop(self) -> None:
+        """Tell running tasks to return what they have, and drop those that have not begun."""
+        self.links[:, STOP] = 1
+
+    def total(self, slot: int) -> int:
+        return sum(self.links[:, slot].tolist())
 
 
 class ThreadRunner:
@@ -45,32 +92,33 @@ class ThreadRunner:
         jobs: Sequence[tuple[Any, ...]],
         watch: Callable[[int], None] | None = None,
     ) -> list[Result]:
-        ports = [Port.open(self.model) for _ in jobs]
-        futures: list[Future[Result]] = []
+        batch = _Batch(self.model, task, jobs)
+        shifts: list[Future[None]] = []
         try:
-            for port, job in zip(ports, jobs, strict=True):
-                futures.append(self._pool.submit(task, port, *job))
-            pending = set(futures)
-            while pending:
-                done, pending = wait(pending, POLL_SECONDS, FIRST_EXCEPTION)
-                for future in done:
-                    future.result()
-                if watch:
-                    watch(sum(int(port.link[DONE]) for port in ports))
-            return [future.result() for future in futures]
+            for _ in range(min(self.threads, len(jobs))):
+                shifts.append(self._pool.submit(batch.work))
+            for shift in shifts:
+                while not _ends_soon(shift):
+                    if watch:
+                        watch(batch.total(DONE))
+            if batch.errors:
+                raise batch.errors[0]
+            if watch:
+                watch(batch.total(DONE))
+            return batch.results
         except BaseException as error:
-            results = _stop(ports, futures)
+            batch.stop()
+            wait(shifts)
             if isinstance(error, KeyboardInterrupt):
-                raise Stopped(results + [None] * (len(jobs) - len(results))) from None
+                raise Stopped(batch.results) from None
             raise
         finally:
-            self.evaluations += sum(int(port.link[EVALUATIONS]) for port in ports)
+            self.evaluations += batch.total(EVALUATIONS)
 
 
-def _stop(ports: list[Port], futures: list[Future[Result]]) -> list[Result | None]:
-    """Tell running tasks to return what they have, and drop those that have not begun."""
-    for future in reversed(futures):
-        future.cancel()
-    for port in ports:
-        port.link[STOP] = 1
-    return [None if f.cancelled() or f.exception() else f.result() for f in futures]
+def _ends_soon(shift: Future[None]) -> bool:
+    try:
+        shift.result(POLL_SECONDS)
+    except TimeoutError:
+        return False
+    return True

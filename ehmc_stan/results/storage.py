@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,10 @@ from ehmc_stan.results import stored, validation
 from ehmc_stan.results.compat import groups_of
 
 GROUP = "calibration"
+# A file is made in memory up to this size, past which a second copy of the draws would be felt.
+IN_MEMORY_BYTES = 2**28
+# Room for netCDF's own records, at a few kB a variable.
+SPARE_BYTES = 2**24
 
 
 def calibration_dataset(calibration: Calibration) -> xr.Dataset:
@@ -35,14 +40,25 @@ def save_calibration(calibration: Calibration, path: FilePath) -> None:
 
 
 def save_result(idata: Any, path: FilePath) -> None:
-    """Write a result for `arviz.from_netcdf`. A file already at `path` stays whole if this fails."""
+    """Write a result for `arviz.from_netcdf`. An older file stays whole if this fails."""
     root = xr.Dataset(attrs=getattr(idata, "attrs", None))
     _write(xr.DataTree.from_dict({"/": root, **groups_of(idata)}), path)
 
 
 def _write(tree: xr.DataTree, path: FilePath) -> None:
+    """Write a tree, but never let HDF5 meet a full disk: it may then kill the process."""
     with atomic_path(path) as draft:
-        tree.to_netcdf(draft, engine="h5netcdf")
+        if tree.nbytes <= IN_MEMORY_BYTES:
+            draft.write_bytes(tree.to_netcdf(engine="h5netcdf"))
+        else:
+            _try_room(draft, tree.nbytes + SPARE_BYTES)
+            tree.to_netcdf(draft, engine="h5netcdf")
+
+
+def _try_room(path: Path, size: int) -> None:
+    """Fill a file with zeros, which finds a quota as well as a full disk."""
+    with path.open("wb") as file:
+        file.writelines(repeat(bytes(SPARE_BYTES), -(-size // SPARE_BYTES)))
 
 
 def load_calibration(source: Any) -> Calibration:

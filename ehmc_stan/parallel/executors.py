@@ -1,0 +1,191 @@
+"""Run tasks on the workers of a `concurrent.futures.Executor`.
+
+Jobs and results travel as pickles of our own making, so that no executor looks inside them or hands
+back read-only arrays, which compiled code cannot take.
+"""
+
+import pickle
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from contextlib import suppress
+from itertools import count
+from queue import Empty, SimpleQueue
+from typing import Any, Self
+from uuid import uuid4
+
+from ehmc_stan._version import __version__
+from ehmc_stan.errors import EhmcError, warn
+from ehmc_stan.parallel import worker
+from ehmc_stan.parallel.tasks import Result, Stopped
+from ehmc_stan.parallel.threads import POLL_SECONDS, ThreadRunner
+from ehmc_stan.parallel.worker import Missing, Outcome, Shipment
+from ehmc_stan.stan.model import Model
+
+# A model smaller than this goes with every job, which is quicker than asking who has it.
+SMALL_BYTES = 2**16
+# How long stopped jobs get to hand back what they have made. Ctrl-C is to act within a second.
+GRACE_SECONDS = 0.6
+
+
+class _Batch:
+    """The jobs of one `map`, and the futures of those that are out."""
+
+    def __init__(self, task: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> None:
+        self.name, self.task, self.jobs = uuid4().hex, task, jobs
+        self.results: dict[int, Any] = {}
+        self.done = 0
+        # For each future: its job, and its place in the order of all submissions.
+        self.pending: dict[Future[Any], tuple[int, int]] = {}
+        self.ended: SimpleQueue[Future[Any]] = SimpleQueue()
+
+    def in_order(self) -> list[Any]:
+        return [self.results.get(n) for n in range(len(self.jobs))]
+
+
+class ExecutorRunner:
+    """A `Runner` over the user's executor. If that breaks, this process's threads take over."""
+
+    # The errors that mean that workers were lost, rather than that a task failed.
+    losses: tuple[type[BaseException], ...] = (BrokenExecutor, CancelledError)
+
+    def __init__(self, model: Model, threads: int | None, executor: Executor) -> None:
+        self.model, self.evaluations = model, 0
+        self._executor: Executor | None = executor
+        self._local = ThreadRunner(model, threads)
+        self._key, self._shipment = model.recipe.key, Shipment.of(model.recipe)
+        parts = (model.recipe.data, model.recipe.source or "", self._shipment.library)
+        self._large = sum(map(len, parts)) > SMALL_BYTES
+        self._submissions = count()
+        # The workers that have asked for the model, and the last submission that carried it.
+        self._askers: set[str] = set()
+        self._last_carrier = -1
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._local.__exit__()
+        worker.forget(self._key)  # the workers may be threads of this process
+
+    def map(
+        self,
+        task: Callable[..., Result],
+        jobs: Sequence[tuple[Any, ...]],
+        watch: Callable[[int], None] | None = None,
+    ) -> list[Result]:
+        batch = _Batch(task, jobs)
+        try:
+            if self._executor is not None:
+                self._run_remotely(batch, watch)
+            if len(batch.results) < len(jobs):
+                self._run_locally(batch, watch)
+        except KeyboardInterrupt:
+            self._halt(batch)
+            raise Stopped(batch.in_order()) from None
+        except BaseException:
+            self._halt(batch)
+            raise
+        return batch.in_order()
+
+    def _run_remotely(self, batch: _Batch, watch: Callable[[int], None] | None) -> None:
+        try:
+            for n in range(len(batch.jobs)):
+                self._submit(batch, n, carry=not self._large)
+            while batch.pending:
+                with suppress(Empty):
+                    self._receive(batch, batch.ended.get(timeout=POLL_SECONDS))
+                if watch:
+                    watch(batch.done)
+        except self.losses as error:
+            self._halt(batch, keep_partial=False)
+            self._executor = None
+            warn(
+                f"The executor lost its workers ({type(error).__name__}), so the rest of the work "
+                "runs in this process. The draws are the same. If a worker died, check its memory."
+            )
+
+    def _submit(self, batch: _Batch, n: int, carry: bool) -> None:
+        assert self._executor is not None
+        place, job = next(self._submissions), pickle.dumps((batch.task, batch.jobs[n]))
+        shipment = self._shipment if carry else None
+        try:
+            future = self._executor.submit(
+                worker.run_job, __version__, batch.name, self._key, shipment, job
+            )
+        except self.losses:
+            raise
+        except Exception as error:
+            if place:
+                raise BrokenExecutor from error
+            raise EhmcError(f"The executor takes no work: {error}") from error
+        batch.pending[future] = n, place
+        future.add_done_callback(batch.ended.put)
+        if carry:
+            self._last_carrier = place
+
+    def _receive(self, batch: _Batch, future: Future[Any]) -> None:
+        (n, place), answer = batch.pending.pop(future), future.result()
+        if isinstance(answer, Missing):
+            # An executor cannot address a worker. So one job carries the model for each that asks,
+            # and another does only if all those have gone by and left one without it.
+            self._submit(batch, n, answer.worker not in self._askers or place > self._last_carrier)
+            self._askers.add(answer.worker)
+            return
+        if answer.error:
+            raise answer.error
+        self._accept(batch, n, answer)
+        if answer.stopped:  # Ctrl-C in a terminal reaches local workers too, and may do so first
+            raise KeyboardInterrupt
+
+    def _accept(self, batch: _Batch, n: int, outcome: Outcome) -> None:
+        batch.results[n] = pickle.loads(outcome.result)
+        batch.done += outcome.done
+        self.evaluations += outcome.evaluations
+
+    def _run_locally(self, batch: _Batch, watch: Callable[[int], None] | None) -> None:
+        left = [n for n in range(len(batch.jobs)) if n not in batch.results]
+        before, results = self._local.evaluations, []
+        onward = (lambda done: watch(batch.done + done)) if watch else None
+        try:
+            results = self._local.map(batch.task, [batch.jobs[n] for n in left], onward)
+        except Stopped as interruption:
+            results = interruption.results
+            raise
+        finally:
+            batch.results.update(zip(left, results, strict=False))
+            self.evaluations += self._local.evaluations - before
+
+    def _halt(self, batch: _Batch, keep_partial: bool = True) -> None:
+        """End the jobs that are out, and take what they hand back in time."""
+        if not batch.pending:
+            return
+        deadline = time.monotonic() + GRACE_SECONDS
+        self._stop_jobs(batch.name, list(batch.pending))
+        with suppress(Empty):
+            while batch.pending:
+                future = batch.ended.get(timeout=max(0.0, deadline - time.monotonic()))
+                n, _ = batch.pending.pop(future)
+                answer = None if future.cancelled() or future.exception() else future.result()
+                usable = isinstance(answer, Outcome) and not answer.error
+                if usable and answer and (keep_partial or not answer.stopped):
+                    self._accept(batch, n, answer)
+        for future in batch.pending:
+            future.cancel()
+        batch.pending.clear()
+
+    def _stop_jobs(self, batch: str, futures: list[Future[Any]]) -> None:
+        """Cancel the jobs that wait, and put up the stop sign until the others have ended."""
+        running = {future for future in reversed(futures) if not future.cancel()}
+        sign = worker.stop_sign(batch)
+
+        def ended(future: Future[Any]) -> None:
+            running.discard(future)
+            if not running:
+                sign.unlink(missing_ok=True)
+
+        if running:
+            with suppress(OSError):
+                sign.touch()
+            for future in list(running):
+                future.add_done_callback(ended)
