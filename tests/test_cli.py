@@ -7,7 +7,6 @@ import sys
 from pathlib import Path
 
 import pytest
-import xarray as xr
 from click.testing import CliRunner
 from programs import BERNOULLI, BERNOULLI_DATA, same_draws, sample
 
@@ -77,16 +76,16 @@ def test_an_error_takes_a_line_and_comes_before_the_work(words, text):
 
 
 def test_a_full_disk_loses_neither_the_draws_nor_the_old_file(monkeypatch):
-    write, old = xr.DataTree.to_netcdf, Path("full/fit.nc")
+    replace, old = Path.replace, Path("full/fit.nc")
     old.parent.mkdir()
     old.write_text("old")
 
-    def fill_up(tree, path, **options):
-        if Path(path).parent.name == "full":
+    def fill_up(draft, target):
+        if target.parent.name == "full":
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        return write(tree, path, **options)
+        return replace(draft, target)
 
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fill_up)
+    monkeypatch.setattr(Path, "replace", fill_up)
     done = run("sample", *JOB, "-o", old)
     (rescued,) = Path().glob("*.nc")
     assert done.exit_code == 1 and rescued.name in done.stderr and "theta" in done.stdout

@@ -1,4 +1,4 @@
-"""Ctrl-C in each stage of a call. The jobs are far too long to end by themselves."""
+"""Ctrl-C in each stage of a call."""
 
 import signal
 import threading
@@ -52,7 +52,7 @@ def interrupt(monkeypatch, no_cmdstan):
 @pytest.mark.parametrize("stage", ["Population Monte Carlo", "Learning", "Moving"])
 @pytest.mark.parametrize("call", [ehmc_stan.sample, ehmc_stan.calibrate])
 def test_during_calibration_there_are_no_draws(interrupt, shifted, stage, call):
-    settings = None if stage == "Moving" else Settings(family="gaussian", epochs=10**5)
+    settings = None if stage == "Moving" else Settings(family="gaussian", epochs=2)
     stop = interrupt(stage, call, shifted, SHIFTED_DATA, settings=settings, backend="embedded")
     assert isinstance(stop, KeyboardInterrupt) and stop.idata is None
 

@@ -71,12 +71,15 @@ def test_nuts_sees_what_ehmc_sees(write_model, capfd):
         }
         data { int N; array[1] int y; matrix[0, 1] none; real top; }
         transformed data { real center = normal_rng(0, 5); }
-        parameters { real x; simplex[3] s; vector[0] empty; array[2] matrix[3, 4] a; }
+        parameters {
+          real x; simplex[3] s; vector[0] empty; array[2] matrix[3, 4] a; cholesky_factor_corr[3] L;
+        }
         transformed parameters { real doubled = twice(x); }
         model {
           print("flood");
           if (x > center + 6) reject("flood");
           x ~ normal(center, 1);
+          L ~ lkj_corr_cholesky(2);
           for (i in 1:2) to_vector(a[i]) ~ std_normal();
         }
         generated quantities {

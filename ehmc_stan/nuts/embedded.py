@@ -41,7 +41,7 @@ DENSITY_TOLERANCE = 0.01
 
 def run(model: Model, options: Options, scratch: Path, reporter: Reporter) -> Record:
     """Run the chains in a child process, and constrain the draws that are kept."""
-    jit.load(reporter.note)
+    jit.load(lambda _: None)  # the one loop below compiles too quickly to need a note
     schedule = options.run.schedule
     reporter.stage("NUTS", options.iterations)
     if model.dimension:

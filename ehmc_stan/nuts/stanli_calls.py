@@ -5,9 +5,8 @@ where they fail. The C function below it gives the unconstrained draws instead.
 """
 
 import ctypes
-import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,12 +17,10 @@ import stanli
 from ehmc_stan.arrays import Floats
 from ehmc_stan.nuts.record import COLUMNS
 
-# Each report of progress takes the GIL, so a chain makes only this many.
+# Each report of progress calls Python, so a chain makes only this many.
 REPORTS = 50
 # Room for Stan's message.
 _MESSAGE_BYTES = 4096
-
-_constructing = threading.Lock()
 
 
 class Chain(NamedTuple):
@@ -46,12 +43,13 @@ class Run(NamedTuple):
     progress: Path
 
 
-def run_chains(run: Run, chains: list[Chain], threads: int) -> list[tuple[Floats, Floats, Floats]]:
-    """Give each chain's kept positions, the statistics of all its iterations, and its seconds."""
-    done = np.memmap(run.progress, np.int64, "r+")
-    counters = (done[number : number + 1] for number in range(len(chains)))
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(partial(_run_chain, run), chains, counters))
+def run_chains(run: Run, chains: list[Chain], at_once: int) -> list[tuple[Floats, Floats, Floats]]:
+    """Give each chain's kept positions, the statistics of all its iterations, and its seconds.
+
+    Chains run in processes, because stanli's sampler can crash on any thread but the main one.
+    """
+    with ProcessPoolExecutor(at_once) as pool:
+        return list(pool.map(partial(_run_chain, run), chains, range(len(chains))))
 
 
 def _filled(options: Any, initialize: Any, values: dict[str, Any]) -> Any:
@@ -62,9 +60,9 @@ def _filled(options: Any, initialize: Any, values: dict[str, Any]) -> Any:
     return options
 
 
-def _run_chain(run: Run, chain: Chain, done: Any) -> tuple[Floats, Floats, Floats]:
-    with _constructing:
-        model, library = stanli.Model(**run.model), stanli._lib
+def _run_chain(run: Run, chain: Chain, number: int) -> tuple[Floats, Floats, Floats]:
+    model, library = stanli.Model(**run.model), stanli._lib
+    done = np.memmap(run.progress, np.int64, "r+")[number : number + 1]
     if model.n_unconstrained != run.dimension or tuple(COLUMNS) != stanli.SAMPLER_COLUMNS:
         raise RuntimeError("The embedded runtime lays out this model in another way.")
     fixed = {"chains": 1, "num_threads": 1, "save_warmup": 1, "inits": chain.start}
