@@ -49,9 +49,9 @@ class Transport(NamedTuple):
     spread: Floats  # (d,)
 
 
-# How a row of the table moves. ROTATION is the split integrator without its kicks.
-LEAPFROG, SPLIT, ROTATION = range(3)
-INTEGRATOR_NAMES = ("leapfrog", "split", "rotation")
+# How a row of the table moves.
+LEAPFROG, SPLIT = range(2)
+INTEGRATOR_NAMES = ("leapfrog", "split")
 
 
 class Kernel(NamedTuple):

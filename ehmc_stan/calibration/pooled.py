@@ -10,12 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ehmc_stan.arrays import Floats
-from ehmc_stan.calibration.mixing import QUARTER_TURN
 from ehmc_stan.chains import make_kernel, run_chains, settled_points
 from ehmc_stan.hot import chains as hot
 from ehmc_stan.parallel.tasks import Port, Runner
 from ehmc_stan.settings import Plan
-from ehmc_stan.values import INTEGRATOR_NAMES, LEAPFROG, ROTATION, SPLIT, Kernel, Transport
+from ehmc_stan.values import INTEGRATOR_NAMES, LEAPFROG, SPLIT, Kernel, Transport
 
 # The candidates' mean lengths, each about 4/3 of the one before.
 LADDER = (1, 2, 3, 4, 5, 7, 9, 12, 16, 22, 30, 40, 54, 72, 96, 128, 172, 230, 310, 420, 560, 750)
@@ -30,9 +29,6 @@ REJECTION_POWER = 1.3
 TRIAL_BLOCKS = 2
 # The search skips this many rungs up while this share of transitions is retried.
 RETRY_RUNGS, MOSTLY = 3, 0.5
-# A bare rotation is an independent proposal, which sticks in any tail that the map has missed. So
-# it is taken only at this acceptance, and not even tried where one split step reaches the second.
-ROTATION_ACCEPTANCE, SURE_ACCEPTANCE = 0.8, 0.97
 # Retries are dropped to one where they fail for this share of all transitions: that is a hard edge.
 FUTILE_SHARE = 0.04
 
@@ -56,13 +52,12 @@ class Trial(NamedTuple):
 def _table(integrator: int, length: int, time: float, retries: int, careful: bool) -> Kernel:
     factors = 1 + (SHORT_JITTER if length <= SHORT else JITTER) * np.linspace(-1, 1, ROWS)
     lengths = np.maximum(1, np.rint(length * factors))
-    sizes, kinds, weights = time * factors / lengths, np.full(ROWS, integrator), np.ones(ROWS)
+    sizes, weights = time * factors / lengths, np.ones(ROWS)
     if careful:
         fine = CAREFUL_FACTOR * length
         sizes, lengths = np.append(sizes, time / fine), np.append(lengths, fine)
-        kinds = np.append(kinds, SPLIT if integrator == ROTATION else integrator)
         weights = np.append(weights, ROWS * CAREFUL_SHARE / (1 - CAREFUL_SHARE))
-    return make_kernel(sizes, lengths.astype(np.int64), weights, kinds, retries=retries)
+    return make_kernel(sizes, lengths.astype(np.int64), weights, integrator, retries=retries)
 
 
 def _try_block(
@@ -161,13 +156,7 @@ def tune(
     integrators = [SPLIT] if free else [INTEGRATOR_NAMES.index(plan.integrator)]
     if free and guess > SHORT:
         integrators.append(LEAPFROG)
-    if free and not wary and guess <= SHORT and time == QUARTER_TURN:
-        trials.run(SPLIT, 1)
     best = _climb_ladder(trials, integrators, guess, SHORT if wary else 1)
-    easy = free and not wary and best.length <= SHORT and time == QUARTER_TURN
-    if easy and trials.run(SPLIT, 1).acceptance < SURE_ACCEPTANCE:
-        rotation = trials.run(ROTATION, 1)
-        best = trials.best() if rotation.acceptance > ROTATION_ACCEPTANCE else best
     retries = min(plan.retries, 1) if best.diverged > FUTILE_SHARE else plan.retries
     careful = best.length <= SHORT and best.acceptance < CAREFUL_BELOW
     return _table(best.integrator, best.length, time, retries, careful), best

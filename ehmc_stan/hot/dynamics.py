@@ -9,7 +9,7 @@ from ehmc_stan.hot.jit import Cube, Indices, Matrix, compiled, inner
 from ehmc_stan.hot.model import evaluate
 from ehmc_stan.hot.transport import pull, push
 from ehmc_stan.parallel.tasks import DONE
-from ehmc_stan.values import LEAPFROG, ROTATION, SPLIT, Transport
+from ehmc_stan.values import SPLIT, Transport
 
 # A point of phase space is a matrix with these rows, each d + 2 long: position, velocity and
 # gradient in the standard space, position and gradient in the model's, and two numbers.
@@ -77,12 +77,10 @@ def integrate(
     by the rest (Shahbaba, Lan, Johnson and Neal, 2014).
     """
     dimension = len(transport.shift)
-    kick = 0.0 if integrator == ROTATION else 0.5 * step_size
-    gaussian = 1.0 if integrator == SPLIT else 0.0
-    keep, advance, turn = 1.0, step_size, 0.0
-    if integrator != LEAPFROG:
-        keep, advance = math.cos(step_size), math.sin(step_size)
-        turn = advance
+    kick, gaussian, keep, advance, turn = 0.5 * step_size, 0.0, 1.0, step_size, 0.0
+    if integrator == SPLIT:
+        gaussian, keep = 1.0, math.cos(step_size)
+        advance = turn = math.sin(step_size)
     lowest = highest = energy(point)
     for _ in range(steps):
         for i in range(dimension):

@@ -23,6 +23,8 @@ CURRENT, TRIAL, SOLUTION, GAINS = range(PARAMETERS, PARAMETERS + 4)
 SMALL_ROWS = PARAMETERS + 4
 
 ITERATIONS = 12
+# A loss this small is that of the exact law.
+EXACT = 1e-8
 # Keeps collinear columns solvable without hiding what a new one adds.
 LEAST_DAMPING = 1e-11
 # A term must gain this many times what it would by chance.
@@ -37,6 +39,16 @@ def _dot(first: Vector, second: Vector) -> float:
     for s in range(len(first)):
         total += first[s] * second[s]
     return total
+
+
+@inner
+def _enough(tolerance: float, loss: float) -> float:
+    """Give the gain that is worth a term.
+
+    One that halves even a small loss leads to the exact law, which alone holds in a funnel's neck.
+    """
+    half = 0.5 * loss + EXACT
+    return half if half < tolerance else tolerance
 
 
 @inner
@@ -130,7 +142,7 @@ def _optimize(
                 step[a] -= small[b, a] * step[b]
             step[a] /= small[a, a]
             trial[a] = current[a] - step[a]
-        if not promised > len(score) * (tolerance + 0.002 * loss):
+        if not promised > len(score) * (0.1 * _enough(tolerance, loss) + 0.002 * loss):
             break
         trial[FLOOR] = current[FLOOR] if held else trial[FLOOR] if trial[FLOOR] > 0.0 else 0.0
         tried = _linearize(u, score, index, terms, count, trial, work)
@@ -177,13 +189,13 @@ def fit_node(
     points, one, probe = len(score), len(u) - 1, terms[MOST_TERMS]
     count, scaled, before = len(terms) - MOST_TERMS, False, math.inf
     while True:
-        loss = _optimize(u, score, index, terms, count, work, small, not scaled, 0.1 * tolerance)
+        loss = _optimize(u, score, index, terms, count, work, small, not scaled, tolerance)
         small[GAINS, count - 1], before = before - loss if count > 1 else 0.0, loss
-        if count == MOST_TERMS or not loss > tolerance:
+        if count == MOST_TERMS or not loss > (EXACT if scaled else tolerance):
             break
         size, new = WEIGHTS + count, terms[count]
         _factor(work, small, size, LEAST_DAMPING, not scaled)
-        best = needed = points * tolerance + EVIDENCE * loss
+        best = needed = points * _enough(tolerance, loss) + EVIDENCE * loss
         # The choices are a parent under each gate, its square, and its products with plain terms.
         for choice in range(len(parents) * (OF_SCALE + 1 + count)):
             parent, gate = parents[choice % len(parents)], choice // len(parents)

@@ -16,7 +16,7 @@ from ehmc_stan.hot.dynamics import (
     settle,
 )
 from ehmc_stan.hot.jit import Cube, Indices, Matrix, inner
-from ehmc_stan.values import LEAPFROG, SPLIT, Kernel, Transport
+from ehmc_stan.values import Kernel, Transport
 
 # A path whose energy ranges this far has diverged. The value is Stan's.
 DIVERGENCE = 1000.0
@@ -56,14 +56,12 @@ def hmc_transition(
     path, and the usual Metropolis rule then keeps detailed balance.
     """
     trial, ghost = spare[0], spare[1]
-    finer = integrator if integrator == LEAPFROG else SPLIT
     stage, factor = 0, 1
     while True:
         limit = RETRY_RANGE if stage < retries else DIVERGENCE if retries else math.inf
         copy_point(point, trial)
-        kind = finer if stage else integrator
         spread = integrate(
-            link, transport, trial, work, kind, step_size / factor, steps * factor, limit
+            link, transport, trial, work, integrator, step_size / factor, steps * factor, limit
         )
         if spread <= limit or stage == retries:
             break
@@ -71,11 +69,17 @@ def hmc_transition(
     error = energy(trial) - energy(point)
     acceptance = _acceptance(error) if spread <= limit and spread < math.inf else 0.0
     factor = 1
-    for coarser in range(stage if uniform < acceptance else 0):
+    for _ in range(stage if uniform < acceptance else 0):
         copy_point(trial, ghost)
-        kind = finer if coarser else integrator
         back = integrate(
-            link, transport, ghost, work, kind, -step_size / factor, steps * factor, RETRY_RANGE
+            link,
+            transport,
+            ghost,
+            work,
+            integrator,
+            -step_size / factor,
+            steps * factor,
+            RETRY_RANGE,
         )
         if back <= RETRY_RANGE:
             acceptance = 0.0

@@ -19,6 +19,8 @@ HELD_OUT = 0.25
 FEWEST_POINTS, MOST_POINTS = 90, 512
 # Below this divergence, times d^¼, a linear map is so good that nothing else is tried.
 NEAR_GAUSSIAN = 0.07
+# Nodes that leave no more than this are not fitted again.
+EXACT = 1e-4
 # The nonlinear map must leave at most this share of the linear one's divergence.
 WORTHWHILE = 0.75
 # Shapes are tried on this many coordinates: those furthest from a Gaussian.
@@ -101,11 +103,12 @@ def fit_map(sample: Scored, metric: Metric, nonlinear: bool, current: Transport 
     plain = fit_linear(seen.positions, seen.scores, metric)
     best, lowest = plain, misfit(plain, unseen)
     bar = WORTHWHILE * lowest
-    if current is not None and is_nonlinear(current) and not is_near_gaussian(lowest, dimension):
+    curved = not is_near_gaussian(lowest, dimension)
+    if curved and current is not None and is_nonlinear(current):
         kept = with_linear_refitted(current, seen, metric)
         if (remaining := misfit(kept, unseen)) < bar:
             best, lowest, bar = kept, remaining, remaining
-    if nonlinear and cut >= FEWEST_POINTS and not is_near_gaussian(lowest, dimension):
+    if curved and nonlinear and cut >= FEWEST_POINTS and lowest > EXACT:
         fresh = with_linear_refitted(_fit_nonlinear(plain, seen), seen, metric)
         if (remaining := misfit(fresh, unseen)) < bar:
             best, lowest = fresh, remaining

@@ -77,7 +77,7 @@ def _fit(u: Floats, scores: Floats, index: int, parents: Integers, work: Floats)
     parents = np.append(parents, one).astype(np.int64)
     count, loss = regression.fit_node(u, score, index, parents, tolerance, terms, work, small)
     # A term that later ones made idle would still tie this coordinate to its parent.
-    keep = small[regression.TRIAL, :count] > 0.1 * tolerance
+    keep = small[regression.TRIAL, :count] > 0.1 * min(tolerance, loss) + 100 * regression.EXACT
     keep[0] = True
     terms, gains = terms[:count][keep], small[regression.GAINS, :count][keep]
     log_scale, floor = small[regression.CURRENT, : regression.WEIGHTS]

@@ -34,8 +34,8 @@ ACCEPTANCE, RETRIES = 0.8, 2
 STEPS_ALLOWANCE = 4
 # Rounds do not end before the slowest coordinate has this ESS within one.
 ENOUGH_ESS = 30.0
-# A further round may cost this share of a default run, or the second share once a refit has left
-# most of the divergence. A refit that leaves only a little of it must be confirmed by a round.
+# A further round may cost this share of a default run, or the second share once more points have
+# left most of the divergence. A refit that leaves only a little of it must be confirmed by a round.
 COST_SHARE, IDLE_SHARE, LITTLE_GAIN, GREAT_GAIN = 0.18, 0.07, 0.85, 0.4
 # A round has found new ground if its map does this many times worse there than was expected.
 SURPRISE = 5.0
@@ -179,7 +179,7 @@ def move(
     walkers = _Walkers(runner, plan, seeds, positions, fitted, step_size)
     room = max(CONFIRMING_ROUND, SAMPLE_NUMBERS // (WALKERS * dimension))
     history: list[Round] = []
-    earlier, repeats = None, 0
+    earlier, repeats, points = None, 0, 0
     while True:
         reporter.stage(f"Moving particles, round {len(history) + 1}", WALKERS * moves)
         before, expected = runner.evaluations, walkers.fitted.divergence
@@ -205,10 +205,12 @@ def move(
         confirmed = share_left > GREAT_GAIN and not surprised
         confirmed |= choice.is_near_gaussian(GREAT_GAIN * old, dimension)
         run_cost = NOMINAL_DRAWS * transitions_per_draw(efficiency) * cost / (WALKERS * moves)
+        idle = share_left > LITTLE_GAIN and len(sample.positions) > 1.5 * points
+        points = len(sample.positions)
         settled = (
             choice.is_near_gaussian(divergence, dimension)
             or divergence < good_enough
-            or 2 * cost > (IDLE_SHARE if share_left > LITTLE_GAIN else COST_SHARE) * run_cost
+            or 2 * cost > (IDLE_SHARE if idle else COST_SHARE) * run_cost
         )
         spent = runner.evaluations + 2 * cost > (plan.calibration_budget or np.inf)
         if (mixed and confirmed and settled) or spent or 2 * moves > LONGEST_ROUND:
