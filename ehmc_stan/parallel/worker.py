@@ -45,7 +45,7 @@ class Shipment(NamedTuple):
         if self.library:
             recipe = replace(recipe, library=self._place_library(Path(str(recipe.library))))
         elif recipe.library is not None:
-            recipe = replace(recipe, library=embedded._library().path)
+            recipe = replace(recipe, library=embedded.runtime_library().path)
         return recipe.build()
 
     def _place_library(self, original: Path) -> str:

@@ -38,7 +38,7 @@ class UnsupportedError(Exception):
 
 
 @cache
-def _library() -> Library:
+def runtime_library() -> Library:
     import stanli
 
     return open_library(str(stanli._runtime_lib_path()))
@@ -88,7 +88,7 @@ def construct(form: str, data: str, seed: int) -> Handle:
     # `stanli.bridgestan_model` does the same, but parses and writes all the data once more.
     manifest = json.dumps({"build_id": stanli.build_id(), "mir": form, "name": "model"})
     rest = "}" if data == "{}" else "," + data[1:]
-    library = _library()
+    library = runtime_library()
     library.silence()  # every other user of the runtime shares the setting
     try:
         return Handle.construct(library, f'{{"{MANIFEST}":{manifest}{rest}', seed)
