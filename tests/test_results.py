@@ -129,6 +129,7 @@ def test_the_result_survives_netcdf(idata, tmp_path):
     idata.to_netcdf(str(path))
     loaded = read_netcdf(path)
     loaded.to_netcdf(str(path))
+    pd.testing.assert_frame_equal(ehmc_stan.efficiency(path), ehmc_stan.efficiency(idata))
     for result in (loaded, az.from_netcdf(str(path))):
         groups = groups_of(result)
         assert groups.keys() == groups_of(idata).keys()
@@ -165,8 +166,8 @@ def test_a_newer_or_foreign_result_is_refused(idata):
         ehmc_stan.efficiency(make_tree(newer))
     with pytest.raises(EhmcError, match="not a result of ehmc_stan"):
         ehmc_stan.efficiency(make_tree({"posterior": groups["posterior"]}))
-    with pytest.raises(EhmcError, match="from_netcdf"):
-        ehmc_stan.efficiency("result.nc")
+    with pytest.raises(EhmcError, match="not a Dataset"):
+        ehmc_stan.efficiency(groups["posterior"])
 
 
 def test_real_variables_are_views_of_the_draws(build, model):

@@ -62,8 +62,8 @@ def _unmeasured(diagnostics: Diagnostics, stats: Mapping[str, NDArray[Any]]) -> 
     chains, draws = stats["diverging"].shape
     if not measurable(chains, draws):
         return (
-            f"R-hat and ESS cannot be estimated from {chains * draws} draws, {draws} a chain, so "
-            "nothing shows that the chains have mixed. Raise iter_sampling."
+            f"R-hat and ESS cannot be estimated from chains of length {draws}, so nothing shows "
+            "that they have mixed. Raise iter_sampling."
         )
     # Parameters with no freedom, such as a simplex of one element, cost no gradients.
     if np.isnan(diagnostics.rhat).all() and stats["n_steps"].any():

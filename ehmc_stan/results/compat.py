@@ -16,7 +16,7 @@ from ehmc_stan.errors import EhmcError
 @cache
 def _constructor() -> Callable[[Any], Any]:
     if not version("arviz").startswith("0."):
-        return xr.DataTree.from_dict
+        return lambda groups: xr.DataTree(children={n: xr.DataTree(g) for n, g in groups.items()})
     with warnings.catch_warnings():
         # ArviZ 0.23 announces 1.x on import, which is no news about the user's run.
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
@@ -35,16 +35,16 @@ def groups_of(result: Any) -> dict[str, xr.Dataset]:
         return {name: node.to_dataset() for name, node in result.children.items()}
     if isinstance(result, Mapping) and all(isinstance(g, xr.Dataset) for g in result.values()):
         return dict(result)
-    raise EhmcError(
-        f"Expected the result of ehmc_stan.sample, not a {type(result).__name__}. "
-        "Read a saved result with arviz.from_netcdf first."
-    )
+    raise EhmcError(f"Expected a result of ehmc_stan.sample, not a {type(result).__name__}.")
 
 
 def read_netcdf(path: str | PathLike[str]) -> Any:
     """Read a whole result into memory and close its file, so that it can be written over."""
     try:
-        with Path(path).open("rb") as file, xr.open_datatree(file, engine="h5netcdf") as tree:
+        with (
+            Path(path).expanduser().open("rb") as file,
+            xr.open_datatree(file, engine="h5netcdf") as tree,
+        ):
             groups = groups_of(tree.load())
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         cause = getattr(error, "strerror", None) or "it is cut off, damaged or not netCDF"

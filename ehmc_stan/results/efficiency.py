@@ -12,7 +12,7 @@ from ehmc_stan.diagnostics.advice import ESS_LIMIT, RHAT_LIMIT, name_worst
 from ehmc_stan.diagnostics.agreement import Agreement, compare
 from ehmc_stan.diagnostics.ess import effective_size, varies
 from ehmc_stan.errors import EhmcError, warn
-from ehmc_stan.results.runs import TITLES, Columns, StoredRun, runs_of
+from ehmc_stan.results.runs import PREFIXES, TITLES, Columns, StoredRun, checked_groups, runs_of
 
 # Estimates of the least ESS vary by about this factor from one seed to the next.
 NOISE_RATIO = 1.2
@@ -55,8 +55,10 @@ def efficiency_report(idata: Any) -> str:
 
 def disagreements(idata: Any) -> list[str]:
     """Give the warning that the two posteriors differ, if there are two and they do."""
-    columns = [run.parameters for run in runs_of(idata)]
-    return _doubts(agreement(*columns), columns[0]) if len(columns) == 2 else []
+    if PREFIXES["nuts"] + "posterior" not in checked_groups(idata):
+        return []
+    ours, theirs = (run.parameters for run in runs_of(idata))
+    return _doubts(agreement(ours, theirs), ours)
 
 
 def agreement(ours: Columns, theirs: Columns) -> Agreement:

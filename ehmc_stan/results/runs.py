@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
 from math import prod
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from ehmc_stan.arrays import Floats
 from ehmc_stan.diagnostics import Diagnostics, diagnose
 from ehmc_stan.diagnostics.ess import BLOCK_VALUES
 from ehmc_stan.errors import EhmcError
-from ehmc_stan.results.compat import groups_of
+from ehmc_stan.results.compat import groups_of, read_netcdf
 from ehmc_stan.results.labels import SAMPLE_DIMS
 
 # Raised when a group, variable or attribute changes its meaning. Additions keep it.
@@ -130,8 +131,8 @@ class Cost:
 
 
 def checked_groups(result: Any) -> dict[str, xr.Dataset]:
-    """Give the groups of a result that this version of the package can read."""
-    groups = groups_of(result)
+    """Give the groups of a result, or of its file, if this version of the package can read it."""
+    groups = groups_of(read_netcdf(result) if isinstance(result, str | PathLike) else result)
     attrs = groups["sample_stats"].attrs if "sample_stats" in groups else {}
     if attrs.get("inference_library") != "ehmc_stan":
         raise EhmcError(
