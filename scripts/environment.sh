@@ -49,7 +49,7 @@ install_once() {
             cksum | cut -d ' ' -f 1
     )
     if [[ ! -e $stamp ]]; then
-        echo "Installing $*. The first time takes a few minutes." >&2
+        echo "Installing (pip install $*). The first time takes a few minutes." >&2
         (cd "$root" && "$folder/bin/python" -m pip install --quiet \
             --constraint scripts/constraints.txt "$@" >&2)
         touch "$stamp"

@@ -189,7 +189,7 @@ def test_a_bad_attribute_is_refused(full, name, value, cause):
         ("step_size", 0, "not positive"),
         ("step_size", np.nan, "not finite"),
         ("length", 0, "out of range"),
-        ("integrator", 3, "out of range"),
+        ("integrator", 2, "out of range"),
         ("weight", -0.1, "out of range"),
         ("weight", 2, "does not sum to 1"),
         ("mode_scale", -1, "not positive"),

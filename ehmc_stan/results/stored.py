@@ -83,7 +83,7 @@ def checksum(arrays: Arrays) -> int:
     for name, column in COLUMNS.items():
         if column.dtype is not np.str_:
             little_endian = arrays[name].dtype.newbyteorder("<")
-            total = zlib.crc32(arrays[name].astype(little_endian, copy=False).ravel(), total)
+            total = zlib.crc32(arrays[name].astype(little_endian, copy=False).ravel().data, total)
     return total
 
 
@@ -148,7 +148,9 @@ def put_together(arrays: Arrays, attributes: Mapping[str, Any]) -> Calibration:
     return Calibration(
         transport=Transport(
             **{name: arrays[name] for name in _LINEAR},
-            **{f"{table}s": _records(arrays, table) for table in _RECORDS},
+            shapes=_records(arrays, "shape"),
+            nodes=_records(arrays, "node"),
+            terms=_records(arrays, "term"),
         ),
         kernel=Kernel(
             step_sizes=arrays["step_size"],
