@@ -1,6 +1,5 @@
 """The sampler proper: calibrate, run, check the run, and calibrate again if they disagree."""
 
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from threadpoolctl import ThreadpoolController
 
 from ehmc_stan import sampling
 from ehmc_stan.calibration import budget, checks, stage
@@ -18,6 +16,7 @@ from ehmc_stan.diagnostics import Diagnostics, diagnose
 from ehmc_stan.draws import Draws
 from ehmc_stan.evaluation import Scored
 from ehmc_stan.hot import jit
+from ehmc_stan.parallel.blas import one_blas_thread
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.reporting import Reporter
 from ehmc_stan.sampling import Interrupted, Sampled, Schedule
@@ -47,37 +46,11 @@ class Run(NamedTuple):
     seconds: float
 
 
-class _OneBlasThread:
-    """Holds BLAS to one thread while any call is under way.
-
-    Its threads would fight the chains', and its sums would depend on their number.
-    """
-
-    def __init__(self) -> None:
-        self._controller, self._lock = ThreadpoolController(), threading.Lock()
-        self._calls = 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._calls:
-                self._limit = self._controller.limit(limits=1, user_api="blas")
-            self._calls += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._calls -= 1
-            if not self._calls:
-                self._limit.restore_original_limits()
-
-
-_one_blas_thread = _OneBlasThread()
-
-
 @contextmanager
 def _numerics(reporter: Reporter) -> Iterator[None]:
     """Prepare for numerical work, in which infinities and NaN are expected and dealt with."""
     jit.load(reporter.note)
-    with _one_blas_thread, np.errstate(all="ignore"):
+    with one_blas_thread, np.errstate(all="ignore"):
         yield
 
 

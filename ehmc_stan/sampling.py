@@ -74,16 +74,14 @@ def _run_chain(
 
 
 def _starting_particles(calibration: Calibration, count: int, rng: np.random.Generator) -> Integers:
-    """Choose particles by weight, but give every mode a chain while there are enough."""
-    particles, kernel = calibration.particles, calibration.kernel
+    """Choose particles by weight. With several modes, the first few lie as far apart as can be."""
+    particles, modes = calibration.particles, int(calibration.choices["modes"])
     chosen = rng.permutation(resample(particles.weights, count, rng))
-    if len(kernel.mode_centers):
-        z = to_standard(calibration.transport, particles.positions)
-        for n, (center, scale) in enumerate(
-            zip(kernel.mode_centers, kernel.mode_scales, strict=True)
-        ):
-            if n < count:
-                chosen[n] = np.argmin((((z - center) / scale) ** 2).sum(axis=1))
+    if modes > 1:
+        z, nearest = to_standard(calibration.transport, particles.positions), np.inf
+        for n in range(1, min(modes, count)):
+            nearest = np.minimum(nearest, ((z - z[chosen[n - 1]]) ** 2).sum(axis=1))
+            chosen[n] = np.argmax(nearest * (particles.weights > 0))
     return chosen
 
 

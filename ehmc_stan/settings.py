@@ -236,6 +236,7 @@ PRESETS: dict[Preset, Plan] = {
         stopping_rule="standard_u_turn",
         max_steps=1024,
         nonlinear=True,
+        calibration_budget=2_000_000,
         recalibrations=2,
         integrator="auto",
         retries=4,

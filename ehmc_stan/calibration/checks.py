@@ -12,6 +12,7 @@ from ehmc_stan.arrays import Booleans, Floats
 from ehmc_stan.calibration.calibration import Calibration
 from ehmc_stan.particles import Particles
 from ehmc_stan.stan.model import Model
+from ehmc_stan.wording import listed
 
 # The particles missed a region if this share of the draws lies beyond their range widened by this
 # many times that range on either side. Few particles have too short a range to tell.
@@ -23,13 +24,6 @@ TAIL_SHARE, FEWEST_IN_TAIL, COLLAPSE = 0.02, 16, 0.12
 LONG_STICK = 30
 # A stuck draw is blamed on the coordinates that lie at least this share as far out as the furthest.
 BLAME = 0.8
-NAMED = 5
-
-
-def _listed(model: Model, flagged: Booleans) -> str:
-    indices, labels = np.flatnonzero(flagged), model.unconstrained_names
-    more = f" and {len(indices) - NAMED} more" if len(indices) > NAMED else ""
-    return ", ".join(labels[i] for i in indices[:NAMED]) + more
 
 
 def _outside(positions: Floats, particles: Particles) -> Booleans:
@@ -71,11 +65,15 @@ def disagreements(
         return []
     positions, found = trace.reshape(-1, dimension), []
     if (flagged := _outside(positions, calibration.particles)).any():
-        found.append(f"many draws lie far outside the particles in {_listed(model, flagged)}")
+        found.append(
+            f"many draws lie far outside the particles in {listed(model.unconstrained_names, flagged)}"
+        )
     # A traced draw is the last of its stretch, so the next stretch begins with the move from it.
     following = np.minimum(-(-np.arange(1, traced + 1) * draws // traced), draws - 1)
     if (flagged := _collapsed(positions, stats["acceptance_rate"][:, following].ravel())).any():
-        found.append(f"acceptance collapses in a tail of {_listed(model, flagged)}")
+        found.append(
+            f"acceptance collapses in a tail of {listed(model.unconstrained_names, flagged)}"
+        )
     length, chain, draw = _longest_stick(stats["lp"])
     moved = np.ptp(stats["lp"]) > 0 or stats["acceptance_rate"].mean() < COLLAPSE
     if length >= LONG_STICK and moved:
@@ -83,7 +81,7 @@ def disagreements(
         far = np.nan_to_num(np.abs(point - positions.mean(axis=0)) / positions.std(axis=0))
         found.append(
             f"chain {chain} stuck for {length} draws where "
-            f"{_listed(model, far >= BLAME * far.max())} lay furthest out"
+            f"{listed(model.unconstrained_names, far >= BLAME * far.max())} lay furthest out"
         )
     return found
 

@@ -22,7 +22,7 @@ NOISE_ALLOWANCE = 0.8
 
 
 def _features(values: Floats, reference: Floats) -> tuple[Floats, Floats]:
-    """Give the values standardized, which follow a mean, and their sizes, which follow the tails."""
+    """Give the values standardized, to follow a mean, and their sizes, to follow the tails."""
     low, high = np.quantile(reference, [0.16, 0.84], axis=0)
     center, spread = (low + high) / 2, (high - low) / 2 + 1e-300
     signed = np.clip((reference - center) / spread, -CLIP, CLIP)

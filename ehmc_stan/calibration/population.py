@@ -13,6 +13,7 @@ from ehmc_stan.maps.score_fit import fit_linear
 from ehmc_stan.particles import Particles
 from ehmc_stan.pmc import modes, moves
 from ehmc_stan.pmc.algorithm import population_monte_carlo
+from ehmc_stan.pmc.improper import describe_unsettled
 from ehmc_stan.pmc.scored import refine
 from ehmc_stan.pmc.search import search
 from ehmc_stan.pmc.weights import effective_size, normalized, resample, tempering
@@ -67,6 +68,9 @@ def move(
             good_enough,
         )
     record.history += moved.history
+    if not moved.mixed:
+        walkers = moved.sample.positions.reshape(moves.WALKERS, -1, runner.model.dimension)
+        record.doubts.append(describe_unsettled(runner.model, walkers))
     return moved
 
 

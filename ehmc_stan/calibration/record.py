@@ -54,7 +54,7 @@ class Record:
         number = int(old.choices.get("recalibrations", 0)) + 1
         self.choices = old.choices | {"recalibrations": number, f"discarded_run_{number}": faults}
         self.seconds = old.seconds | {"discarded": old.seconds.get("discarded", 0.0) + seconds}
-        self.history, self.doubts = list(old.history), list(old.doubts)
+        self.history = list(old.history)
 
     def close(self, transport: Transport, kernel: Kernel, particles: Particles) -> Calibration:
         """Give the finished calibration."""

@@ -1,26 +1,38 @@
-"""Noticing that particles have run off to infinity."""
-
-from typing import TYPE_CHECKING
+"""Noticing that particles run off to infinity, or never settle."""
 
 import numpy as np
 
 from ehmc_stan.arrays import Floats
 from ehmc_stan.errors import EhmcError
-
-if TYPE_CHECKING:
-    from ehmc_stan.stan.model import Model
+from ehmc_stan.stan.model import Model
+from ehmc_stan.wording import listed
 
 # No proper posterior is expected this far out, on the unconstrained scale.
 FARTHEST = 1e20
-NAMED = 5
+# A positive parameter that runs off stops where its exponential overflows.
+OVERFLOW, HUGE = np.log(np.finfo(float).max), 1e290
 
 
-def check_spread(model: "Model", center: Floats, scale: Floats) -> None:
+def check_spread(model: Model, center: Floats, scale: Floats) -> None:
     """Raise if the particles lie or spread further than any proper posterior does."""
-    lost = np.flatnonzero(~(np.abs(center) + scale < FARTHEST))
-    if len(lost):
-        names = ", ".join(model.unconstrained_names[i] for i in lost[:NAMED])
+    lost = ~(np.abs(center) + scale < FARTHEST)
+    at_wall = (center > np.log(HUGE)) & (center < OVERFLOW)
+    if at_wall.any():
+        values = model.constrain_parameters(center[None])[0, : model.layout.parameter_width]
+        lost |= at_wall & ~(np.abs(values) < HUGE).all()
+    if lost.any():
         raise EhmcError(
-            f"The posterior seems improper: the particles run off to infinity in {names}"
-            f"{' and others' if len(lost) > NAMED else ''}. Give every parameter a proper prior."
+            "The posterior seems improper: the particles run off to infinity in "
+            f"{listed(model.unconstrained_names, lost)}. Give every parameter a proper prior."
         )
+
+
+def describe_unsettled(model: Model, walkers: Floats) -> str:
+    """Word the warning for walkers, shaped (walker, move, coordinate), that never mixed."""
+    apart = np.nan_to_num(walkers.mean(axis=1).var(axis=0) / walkers.var(axis=(0, 1)), nan=1.0)
+    names = listed(model.unconstrained_names, apart >= 0.5 * apart.max())
+    return (
+        f"Calibration ended before the particles had mixed in {names}, so the chains may not start "
+        "from the posterior. It may be improper or barely identified there: check those "
+        "parameters' priors. If it is only slow, raise Settings(calibration_budget=...)."
+    )

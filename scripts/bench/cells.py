@@ -4,6 +4,7 @@ import json
 import multiprocessing
 import resource
 import signal
+import sys
 import time
 from pathlib import Path
 from typing import Any
@@ -105,3 +106,17 @@ def run(folder: Path, problem: Problem, sampler: str, seed: int, limit: int) -> 
         stalled = process.exitcode == -signal.SIGALRM
         _save(path, {"status": "stalled" if stalled else "crashed", "limit": limit})
     return dict(json.loads(path.read_text()))
+
+
+def get(folder: Path, problem: Problem, sampler: str, seed: int, limit: int) -> dict[str, Any]:
+    """Give a cell's record, running it only if there is none."""
+    record = saved(folder, problem.name, sampler, seed)
+    if record is None:
+        print(f"Running {sampler} on {problem.name}, seed {seed}", file=sys.stderr, flush=True)
+    return record or run(folder, problem, sampler, seed, limit)
+
+
+def timed(folder: Path, problem: Problem, sampler: str, seed: int, limit: int) -> dict[str, Any]:
+    """Give a cell's record, running it once more if other load disturbed it."""
+    record = get(folder, problem, sampler, seed, limit)
+    return run(folder, problem, sampler, seed, limit) if record.get("disturbed") else record

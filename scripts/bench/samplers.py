@@ -98,7 +98,6 @@ def run_nutpie(problem: Problem, seed: int, low_rank: bool) -> Run:
 
 SAMPLERS: dict[str, Callable[[Problem, int], Run]] = {
     "ehmc": run_ehmc,
-    "ehmc_linear": partial(run_ehmc, nonlinear=False),
     "stan": run_stan,
     "stan_dense": partial(run_stan, metric="dense_e"),
     "nutpie": partial(run_nutpie, low_rank=False),

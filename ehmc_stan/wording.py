@@ -1,0 +1,16 @@
+"""Lists of parameters in messages."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ehmc_stan.arrays import Booleans
+
+NAMES_SHOWN = 5
+
+
+def listed(names: Sequence[str], flagged: Booleans) -> str:
+    """Give the first few flagged names, and count the rest."""
+    indices = np.flatnonzero(flagged)
+    shown, rest = ", ".join(names[i] for i in indices[:NAMES_SHOWN]), len(indices) - NAMES_SHOWN
+    return f"{shown} and {rest:,} more" if rest > 0 else shown

@@ -1,0 +1,48 @@
+"""The command line of the benchmarks."""
+
+import argparse
+from pathlib import Path
+
+PARTS = {
+    "suite": "25 posteriors of posteriordb against Stan's NUTS and nutpie",
+    "sweep": "the rest of posteriordb, once, for crashes and silent errors",
+    "hard": "funnels, ridges, heavy tails and modes against exact answers",
+    "growth": "time and memory at 100, 1,000 and 10,000 dimensions",
+    "overhead": "a leapfrog step, a second thread, start-up and compilation",
+    "cluster": "two workers against one, the serial share, and what a refit saves",
+}
+SEEDS = {"suite": 3, "hard": 10}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        description="Measure ehmc_stan. Finished runs are saved, so a second call goes on.",
+        epilog="\n".join(f"{name:10}{text}" for name, text in PARTS.items()),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("part", choices=PARTS)
+    parser.add_argument("--posteriordb", type=Path, help="a checkout of stan-dev/posteriordb")
+    parser.add_argument("--output", type=Path, default=Path("runs"), help="default: runs")
+    parser.add_argument("--seeds", type=int, help="default: 3 for suite, 10 for hard, else 1")
+    parser.add_argument("--only", nargs="+", default=[], metavar="POSTERIOR")
+    parser.add_argument("--limit", type=int, default=60, help="seconds for one run of the sweep")
+    return parser
+
+
+def main(arguments: list[str] | None = None) -> None:
+    parser = _parser()
+    chosen = parser.parse_args(arguments)
+    part, checkout, folder = chosen.part, chosen.posteriordb, chosen.output
+    if part in ("suite", "sweep") and checkout is None:
+        parser.error(f"{part} needs --posteriordb")
+    from bench import cluster, hard, overhead, suite
+
+    seeds = list(range(1, 1 + (chosen.seeds or SEEDS.get(part, 1))))
+    {
+        "suite": lambda: suite.suite(checkout, folder, seeds, chosen.only),
+        "sweep": lambda: suite.sweep(checkout, folder, chosen.limit, chosen.only),
+        "hard": lambda: hard.hard(checkout, folder, seeds),
+        "growth": lambda: hard.growth(folder, seeds),
+        "overhead": lambda: overhead.overhead(checkout),
+        "cluster": lambda: cluster.main([]),
+    }[part]()
