@@ -1,5 +1,6 @@
 """Calibrations and results as netCDF files."""
 
+import io
 import os
 from collections.abc import Mapping
 from itertools import repeat
@@ -49,7 +50,10 @@ def _write(tree: xr.DataTree, path: FilePath) -> None:
     """Write a tree, but never let HDF5 meet a full disk: it may then kill the process."""
     with atomic_path(path) as draft:
         if tree.nbytes <= IN_MEMORY_BYTES:
-            draft.write_bytes(tree.to_netcdf(engine="h5netcdf"))
+            # xarray's own buffer comes as a view, which can crash Python 3.12's garbage collector.
+            buffer = io.BytesIO()
+            tree.to_netcdf(buffer, engine="h5netcdf")
+            draft.write_bytes(buffer.getvalue())
         else:
             _try_room(draft, tree.nbytes + SPARE_BYTES)
             tree.to_netcdf(draft, engine="h5netcdf")
