@@ -9,7 +9,7 @@ from typing import Any
 from ehmc_stan import arguments, limits, reuse, rules
 from ehmc_stan.arguments import CHAINS, ITERATIONS
 from ehmc_stan.calibration.calibration import Calibration
-from ehmc_stan.errors import SamplingInterrupted, warn
+from ehmc_stan.errors import SamplingInterrupted, each_doubt_once, warn
 from ehmc_stan.job import Job
 from ehmc_stan.nuts import options as nuts_options
 from ehmc_stan.progress import open_reporter
@@ -19,6 +19,7 @@ from ehmc_stan.settings import Metric, Preset, Settings
 Names = str | Sequence[str] | Mapping[str, Any]
 
 
+@each_doubt_once()
 def sample(
     model: Any,
     data: Any = None,
@@ -107,20 +108,15 @@ def sample(
             job.sample(calibration, nuts is not None)
             if nuts is not None:
                 job.compare(nuts, model)
-        result = job.result(labels)
-        if job.nuts is not None:
-            from ehmc_stan.results.efficiency import disagreements
-
-            job.doubts += disagreements(result)
+        return job.result(labels)
     except KeyboardInterrupt:
         if job is None or job.kept is None:
             raise SamplingInterrupted("Interrupted before any draw was kept.") from None
         message = "Interrupted. The draws already made are in this exception's `idata`."
         raise SamplingInterrupted(message, partial(job.result, labels)) from None
-    warn(*job.doubts)
-    return result
 
 
+@each_doubt_once()
 def calibrate(
     model: Any,
     data: Any = None,

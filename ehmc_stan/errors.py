@@ -2,12 +2,16 @@
 
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property
 from typing import Any
 
 # The modules whose frames can stand between a user's call and a warning.
 _NOT_THE_USERS = ("ehmc_stan", "contextlib", "functools")
+
+_issued: ContextVar[set[str]] = ContextVar("issued")
 
 
 class EhmcError(Exception):
@@ -38,5 +42,18 @@ def warn(*doubts: str) -> None:
     level, frame = 1, inspect.currentframe()
     while frame and str(frame.f_globals.get("__name__")).partition(".")[0] in _NOT_THE_USERS:
         level, frame = level + 1, frame.f_back
+    issued = _issued.get(set())
     for doubt in doubts:
-        warnings.warn(doubt, EhmcWarning, stacklevel=level)
+        if doubt not in issued:
+            issued.add(doubt)
+            warnings.warn(doubt, EhmcWarning, stacklevel=level)
+
+
+@contextmanager
+def each_doubt_once() -> Iterator[None]:
+    """Keep a call from repeating itself where several stages read the same argument."""
+    token = _issued.set(set())
+    try:
+        yield
+    finally:
+        _issued.reset(token)

@@ -14,7 +14,7 @@ from ehmc_stan._version import __version__
 from ehmc_stan.arguments import Request
 from ehmc_stan.calibration import stopping
 from ehmc_stan.calibration.calibration import Calibration
-from ehmc_stan.diagnostics import advice
+from ehmc_stan.diagnostics import Diagnostics, advice, diagnose
 from ehmc_stan.draws import Draws
 from ehmc_stan.errors import warn
 from ehmc_stan.hot import jit
@@ -44,6 +44,7 @@ class Job:
             self.model.initial_points(request.inits, 1, np.random.default_rng(request.seed))
         self.attrs: dict[str, Any] = {"seconds_load": time.perf_counter() - start}
         self.doubts: list[str] = []
+        self.diagnostics: Diagnostics | None = None
         self.kept: tuple[Draws, Calibration] | None = None
         self.nuts: tuple[Draws, dict[str, Any]] | None = None
 
@@ -72,14 +73,15 @@ class Job:
             except engine.Interrupted as stop:
                 if stop.draws is not None:
                     self.attrs["interrupted"] = 1
+                    self.doubts += stop.calibration.doubts
                     seconds = time.perf_counter() - drawing
                     self._keep(runner, stop.draws, stop.calibration, earlier, start, seconds)
                 raise
+            self.doubts += run.doubts
+            self.diagnostics = run.diagnostics
             self._keep(runner, run.draws, run.calibration, earlier, start, run.seconds)
         if run.calibration is not ready:
             self.attrs |= {f"seconds_{name}": s for name, s in run.calibration.seconds.items()}
-        self.doubts += run.doubts
-        self.doubts += advice.doubts(run.diagnostics, run.draws.stats, self._parameter_names())
 
     def compare(self, options: Options, given: Any) -> None:
         """Run NUTS as well. `given` is the model as the user passed it."""
@@ -88,13 +90,21 @@ class Job:
         self.nuts = run_nuts(self.model, given, options, self.reporter, self.doubts)
 
     def result(self, labels: Labels) -> Any:
-        """Give all the draws that there are as an ArviZ result."""
+        """Give all the draws that there are as an ArviZ result, and issue the doubts about it."""
         from ehmc_stan.results.build import SamplerRun, build_result
 
         assert self.kept is not None
         draws, calibration = self.kept
         nuts = SamplerRun(*self.nuts) if self.nuts else None
-        return build_result(self.model, labels, SamplerRun(draws, self.attrs), calibration, nuts)
+        result = build_result(self.model, labels, SamplerRun(draws, self.attrs), calibration, nuts)
+        parameters = draws.values[:, :, : self.model.layout.parameter_width]
+        diagnostics = self.diagnostics or diagnose(parameters)
+        warn(*self.doubts, *advice.doubts(diagnostics, draws.stats, self._parameter_names()))
+        if nuts is not None:
+            from ehmc_stan.results.efficiency import disagreements
+
+            warn(*disagreements(result))
+        return result
 
     def _parameter_names(self) -> tuple[str, ...]:
         """Name the diagnosed columns alone: there may be a million generated quantities."""

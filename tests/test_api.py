@@ -84,7 +84,7 @@ def test_warnings_point_at_the_users_line(arguments, text):
         ehmc_stan.sample(
             BERNOULLI, BERNOULLI_DATA, **{"seed": 1, "backend": "embedded"} | arguments
         )
-    assert any(text in str(warning.message) for warning in caught)
+    assert sum(text in str(warning.message) for warning in caught) == 1
     assert {w.filename for w in caught if w.category is EhmcWarning} == {__file__}
 
 

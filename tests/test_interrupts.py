@@ -57,6 +57,7 @@ def test_during_calibration_there_are_no_draws(interrupt, shifted, stage, call):
     assert isinstance(stop, KeyboardInterrupt) and stop.idata is None
 
 
+@pytest.mark.filterwarnings("ignore::ehmc_stan.EhmcWarning")  # so few draws are doubted
 def test_during_sampling_the_draws_so_far_are_kept(interrupt, shifted):
     size = {"chains": 2, "thin": 1000, "settings": Settings(recalibrations=0)}
     stop = interrupt("Sampling", sample, shifted, SHIFTED_DATA, iter_sampling=10**9, **size)
@@ -71,3 +72,10 @@ def test_during_nuts_the_whole_ehmc_run_is_kept(interrupt, write_model):
     stop = interrupt("NUTS", sample, program, compare_nuts={"iter_warmup": 10**7})
     assert "nuts_posterior" not in groups_of(stop.idata)
     assert same_draws(stop.idata, sample(program)[0])
+
+
+def test_draws_from_an_interruption_come_with_their_doubts(interrupt, shifted):
+    stop = interrupt("NUTS", sample, shifted, SHIFTED_DATA, iter_sampling=20, compare_nuts=True)
+    with pytest.warns(ehmc_stan.EhmcWarning) as caught:
+        assert stop.idata is stop.idata
+    assert sum("effective sample size" in str(warning.message) for warning in caught) == 1
