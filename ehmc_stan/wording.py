@@ -6,6 +6,7 @@ import numpy as np
 
 from ehmc_stan.arrays import Booleans
 
+# More names than this bury the advice.
 NAMES_SHOWN = 5
 
 

@@ -64,16 +64,16 @@ def disagreements(
     if not dimension:
         return []
     positions, found = trace.reshape(-1, dimension), []
+
+    def named(flagged: Booleans) -> str:
+        return listed(model.unconstrained_names, flagged)
+
     if (flagged := _outside(positions, calibration.particles)).any():
-        found.append(
-            f"many draws lie far outside the particles in {listed(model.unconstrained_names, flagged)}"
-        )
+        found.append(f"many draws lie far outside the particles in {named(flagged)}")
     # A traced draw is the last of its stretch, so the next stretch begins with the move from it.
     following = np.minimum(-(-np.arange(1, traced + 1) * draws // traced), draws - 1)
     if (flagged := _collapsed(positions, stats["acceptance_rate"][:, following].ravel())).any():
-        found.append(
-            f"acceptance collapses in a tail of {listed(model.unconstrained_names, flagged)}"
-        )
+        found.append(f"acceptance collapses in a tail of {named(flagged)}")
     length, chain, draw = _longest_stick(stats["lp"])
     moved = np.ptp(stats["lp"]) > 0 or stats["acceptance_rate"].mean() < COLLAPSE
     if length >= LONG_STICK and moved:
@@ -81,7 +81,7 @@ def disagreements(
         far = np.nan_to_num(np.abs(point - positions.mean(axis=0)) / positions.std(axis=0))
         found.append(
             f"chain {chain} stuck for {length} draws where "
-            f"{listed(model.unconstrained_names, far >= BLAME * far.max())} lay furthest out"
+            f"{named(far >= BLAME * far.max())} lay furthest out"
         )
     return found
 

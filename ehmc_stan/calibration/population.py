@@ -69,8 +69,7 @@ def move(
         )
     record.history += moved.history
     if not moved.mixed:
-        walkers = moved.sample.positions.reshape(moves.WALKERS, -1, runner.model.dimension)
-        record.doubts.append(describe_unsettled(runner.model, walkers))
+        record.doubts.append(describe_unsettled(runner.model, moved.latest))
     return moved
 
 
@@ -140,7 +139,7 @@ def settle_modes(record: Record, moved: moves.Moved | None) -> None:
 
 def pick(record: Record, moved: moves.Moved) -> Particles:
     """Take evenly spaced particles from the moved sample, and some from each other mode."""
-    count, positions = record.plan.particles, moved.sample.positions
+    count, positions = record.plan.particles, np.concatenate(moved.latest)
     parts, weights = [], []
     for n, share in enumerate(modes.shares(record.modes) if record.modes else [1.0]):
         number = max(min(count, FEWEST_IN_MODE), round(share * count))

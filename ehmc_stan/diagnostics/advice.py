@@ -9,14 +9,13 @@ from numpy.typing import NDArray
 from ehmc_stan.arrays import Booleans, Floats
 from ehmc_stan.diagnostics.convergence import Diagnostics
 from ehmc_stan.diagnostics.ess import SHORTEST_FOR_LAGS, measurable
+from ehmc_stan.wording import NAMES_SHOWN
 
 # The bars of Vehtari et al. (arXiv:1903.08008).
 RHAT_LIMIT = 1.01
 ESS_LIMIT = 400
 # The bar of CmdStan's `diagnose`.
 BFMI_LIMIT = 0.3
-# More names than this bury the advice.
-NAMES_SHOWN = 5
 
 _MORE = "See docs/warnings.md."
 
@@ -51,7 +50,7 @@ def _divergences(diverging: NDArray[Any]) -> str | None:
     if not count:
         return None
     return (
-        f"{count:,} of {diverging.size:,} draws ({100 * count / diverging.size:.2g}%) had a "
+        f"{count:,} of {diverging.size:,} draws ({100 * count / diverging.size:.3g}%) had a "
         "divergent transition, so the chains may miss a region of high curvature and the estimates "
         "may be biased. Raise adapt_delta towards 1, or reparameterize the model (a hierarchical "
         "one in its non-centred form)."

@@ -46,9 +46,14 @@ SAMPLE_NUMBERS = 4_000_000
 
 
 class Moved(NamedTuple):
-    """A sample of the target and what it has taught. Each walker's rows are together."""
+    """A sample of the target and what it has taught.
+
+    Each walker's rows of `sample` are together. `latest` has their most recent positions, shaped
+    (walker, move, coordinate): the rest may date from before they had settled.
+    """
 
     sample: Scored
+    latest: Floats
     transport: Transport
     divergence: float
     time: float
@@ -215,7 +220,10 @@ def move(
         spent = runner.evaluations + 2 * cost > (plan.calibration_budget or np.inf)
         if (mixed and confirmed and settled) or spent or 2 * moves > LONGEST_ROUND:
             time, step_size = walkers.time, walkers.step_size
-            return Moved(sample, transport, divergence, time, step_size, efficiency, history, mixed)
+            latest = read_trace(trace[:, trace.shape[1] // 3 :]).positions
+            return Moved(
+                sample, latest, transport, divergence, time, step_size, efficiency, history, mixed
+            )
         # While the map is changing fast, another round of this length teaches as much as a longer.
         if not confirmed and long_enough and repeats < MOST_REPEATS:
             repeats += 1
