@@ -49,7 +49,7 @@ class Scale:
 
 SCALES = {
     "full": Scale(),
-    "quick": Scale((1,), (0.651, 0.8), (0.05,), (1000,), 4, 1000, 1000, 5000),
+    "quick": Scale((1,), (0.651, 0.8), (0.05,), (2000,), 4, 1000, 1000, 5000),
     "tiny": Scale(
         (1,), (0.8,), (0.05,), (100,), 2, 100, 100, 500, FlowSettings(transforms=2, max_epochs=3)
     ),

@@ -31,7 +31,7 @@ def _run(name: str, scale: Scale, folder: Path, table: Path | None, threads: int
 
 
 @click.command(context_settings={"show_default": True})
-@click.option("--scale", type=click.Choice(list(SCALES)), default="quick", help="full takes days.")
+@click.option("--scale", type=click.Choice(list(SCALES)), default="quick", help="full takes hours.")
 @click.option("--output", type=click.Path(file_okay=False, path_type=Path), default="paper-results")
 @click.option("--german", "table", type=click.Path(path_type=Path), help=f"Path of {german.NAME}.")
 @click.option("--target", "names", type=click.Choice(list(TARGETS)), multiple=True)
