@@ -120,7 +120,8 @@ def draw(
                 if not (
                     allowed and found + faults and _can_improve(runner, plan, calibration, sampled)
                 ):
-                    doubts = (*calibration.doubts, *sampled.doubts, *checks.describe(found))
+                    tails = checks.heavy_tails(sampled.trace, calibration, model)
+                    doubts = (*calibration.doubts, *sampled.doubts, *checks.describe(found), *tails)
                     spent = runner.evaluations - int(stats["n_steps"].sum())
                     return Run(sampled.draws, calibration, diagnostics, doubts, spent, seconds)
                 attempt += 1

@@ -221,3 +221,9 @@ def test_a_hard_edge_is_sampled_rightly_and_its_divergences_are_shown(write_mode
     assert_means([(a, np.sqrt(2 / np.pi)), (a**2, 1.0)])
     assert any("diverg" in message for message in messages)
     assert result["sample_stats"]["retries"].values.sum() > 0
+
+
+def test_joint_heavy_tails_get_long_paths_and_a_warning():
+    result, messages = sample(TARGETS["student"].program)
+    assert result["calibration"].attrs["choice_heavy_tails"] == 1
+    assert any("heavy tails in x[" in message for message in messages)

@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 
 from ehmc_stan.arrays import Booleans, Floats
 from ehmc_stan.calibration.calibration import Calibration
+from ehmc_stan.calibration.mixing import QUARTER_TURN, tail_time
+from ehmc_stan.evaluation import Scored
+from ehmc_stan.maps.inverse import standardize
 from ehmc_stan.particles import Particles
 from ehmc_stan.stan.model import Model
 from ehmc_stan.wording import listed
@@ -24,6 +27,8 @@ TAIL_SHARE, FEWEST_IN_TAIL, COLLAPSE = 0.02, 16, 0.12
 LONG_STICK = 30
 # A stuck draw is blamed on the coordinates that lie at least this share as far out as the furthest.
 BLAME = 0.8
+# Tails are warned of where the outermost of this many draws take this many times a Gaussian's time.
+FEWEST_FOR_TAILS, HEAVY = 128, 1.3
 
 
 def _outside(positions: Floats, particles: Particles) -> Booleans:
@@ -94,3 +99,22 @@ def describe(found: list[str]) -> list[str]:
         "them firmer priors, and compare with another seed or with compare_nuts=True."
     )
     return [message] if found else []
+
+
+def heavy_tails(trace: Scored, calibration: Calibration, model: Model) -> list[str]:
+    """Word the warning, if one is due, for tails that stay heavy in the standard space."""
+    if (
+        not trace.positions.size >= FEWEST_FOR_TAILS * model.dimension > 0
+        or calibration.choices["modes"] != 1
+    ):
+        return []
+    positions, scores = (np.concatenate(part) for part in trace[:2])
+    if not tail_time(*standardize(calibration.transport, positions, scores)) > HEAVY * QUARTER_TURN:
+        return []
+    far = np.ptp(positions, axis=0) / np.ptp(np.quantile(positions, [0.25, 0.75], axis=0), axis=0)
+    names = listed(model.unconstrained_names, far >= 0.5 * np.nanmax(far))
+    return [
+        f"The posterior has heavy tails in {names}, which chains enter rarely and for long. "
+        "Variances and extreme quantiles may be off by more than their Monte Carlo error. Raise "
+        "iter_sampling, or give these parameters firmer priors."
+    ]

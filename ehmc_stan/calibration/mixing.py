@@ -13,6 +13,8 @@ QUARTER_TURN = np.pi / 2
 # Paths are followed for this many stops, with this many stops to the current path time. A lag is
 # tried only if every path has several pairs of stops that far apart.
 PATHS, STOPS, STOPS_PER_TIME, LONGEST_LAG = 16, 13, 4, 9
+# The share of a sample that tells of its tails.
+OUTERMOST = 0.03
 # A path is dropped from where its energy ranges this far within one stop.
 ENERGY_LIMIT = 4.0
 # Standardized values are clipped here, so that no heavy tail rules a correlation.
@@ -55,6 +57,13 @@ def efficiency(chains: Floats) -> float:
             root = max(correlation, 0.0) ** (1 / lag)
             lowest, lag = min(lowest, (1 - root) / (1 + root)), 2 * lag
     return max(lowest, 0.1 / length)
+
+
+def tail_time(z: Floats, scores: Floats) -> float:
+    """Give the quarter turn of the outermost points, which is longer where tails are heavy."""
+    radii, pulls = np.linalg.norm(z, axis=1), np.linalg.norm(scores, axis=1)
+    outer = np.argsort(radii)[-max(3, round(OUTERMOST * len(z))) :]
+    return float(QUARTER_TURN * np.sqrt(np.median(radii[outer] / pulls[outer])))
 
 
 def _follow_paths(

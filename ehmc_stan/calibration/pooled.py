@@ -26,6 +26,8 @@ ROWS, JITTER, SHORT_JITTER, SHORT = 8, 0.3, 0.08, 2
 CAREFUL_SHARE, CAREFUL_FACTOR, CAREFUL_BELOW = 0.12, 3, 0.88
 # Rejections cluster in the tails, so they cost more ESS than their mean suggests.
 REJECTION_POWER = 1.3
+# Heavy tails get these shares of longer paths, each this many times the one before.
+LONG_SHARES, LONGER = (0.3, 0.15), 3
 TRIAL_BLOCKS = 2
 # The search skips this many rungs up while this share of transitions is retried.
 RETRY_RUNGS, MOSTLY = 3, 0.5
@@ -135,6 +137,22 @@ def _climb_ladder(trials: _Trials, integrators: list[int], guess: float, shortes
                 break
             place += direction
     return trials.best()
+
+
+def with_long_paths(kernel: Kernel, max_steps: int) -> Kernel:
+    """Add much longer paths to a table, at its middle step size.
+
+    Short paths only diffuse in a heavy tail, and so may not enter it during a whole run.
+    """
+    row, shares = ROWS // 2, np.array(LONG_SHARES)
+    lengths = kernel.lengths[row] * LONGER ** np.arange(1, len(shares) + 1)
+    return make_kernel(
+        np.append(kernel.step_sizes, [kernel.step_sizes[row]] * len(shares)),
+        np.append(kernel.lengths, np.minimum(lengths, max_steps)),
+        np.append(kernel.weights * (1 - shares.sum()), shares),
+        int(kernel.integrators[row]),
+        retries=kernel.retries,
+    )
 
 
 def tune(

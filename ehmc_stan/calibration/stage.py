@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ehmc_stan.calibration import budget, pooled, population
+from ehmc_stan.calibration import budget, mixing, pooled, population
 from ehmc_stan.calibration.calibration import Calibration
 from ehmc_stan.calibration.per_particle import calibrate_per_particle
 from ehmc_stan.calibration.record import Record
@@ -13,7 +13,7 @@ from ehmc_stan.chains import make_kernel, settled_points
 from ehmc_stan.evaluation import Scored
 from ehmc_stan.hot.dynamics import DENSITY, NUMBERS, SCORE
 from ehmc_stan.maps import choice
-from ehmc_stan.maps.inverse import to_standard
+from ehmc_stan.maps.inverse import standardize, to_standard
 from ehmc_stan.maps.linear import linear_map
 from ehmc_stan.maps.score_fit import fit_linear
 from ehmc_stan.particles import Particles
@@ -24,6 +24,11 @@ from ehmc_stan.values import INTEGRATOR_NAMES, Kernel, Transport
 # The map is widened by this times √(divergence / d). A proposal that is too wide loses a little
 # acceptance, while one that is too narrow sticks in the tails.
 WIDENING = 0.4
+# Tails are heavy if they need paths this many times longer. Draws then get this many times the
+# transitions, because the walkers saw too little of the tails to know how slow they are.
+NOTABLY_LONGER, HEAVY_MARGIN = 1.25, 2.0
+# So they are if a shape has this power: the tail is likely heavier still beyond the walkers.
+HEAVY_POWER = 3.0
 # Each mode's place and size in the standard space come from this many draws of its proposal.
 MODE_DRAWS = 512
 # A refit weighs this many of the old particles. It is done when its map leaves at most this
@@ -40,6 +45,12 @@ def _jumps(record: Record, transport: Transport, kernel: Kernel) -> Kernel:
         for mode in record.modes
     ]
     return kernel._replace(mode_centers=np.mean(clouds, axis=1), mode_scales=np.std(clouds, axis=1))
+
+
+def _has_heavy_tails(transport: Transport, moved: moves.Moved) -> bool:
+    needed = mixing.tail_time(*standardize(transport, *moved.sample[:2]))
+    powers = np.maximum(transport.shapes["left"], transport.shapes["right"])
+    return needed > NOTABLY_LONGER * moved.time or bool((powers > HEAVY_POWER).any())
 
 
 def _tune_pooled(
@@ -64,7 +75,12 @@ def _tune_pooled(
         "trial_acceptance": trial.acceptance,
         "expected_ess_per_transition": efficiency,
     }
-    count = budget.transitions_per_draw(efficiency, trial.steps)
+    steps = trial.steps
+    if heavy := _has_heavy_tails(transport, moved):
+        kernel = pooled.with_long_paths(kernel, plan.max_steps)
+        efficiency, steps = efficiency / HEAVY_MARGIN, max(steps, kernel.weights @ kernel.lengths)
+    record.choices["heavy_tails"] = int(heavy)
+    count = budget.transitions_per_draw(efficiency, steps)
     kernel = kernel._replace(transitions_per_draw=count)
     return transport, _jumps(record, transport, kernel) if several else kernel
 

@@ -11,9 +11,9 @@ from ehmc_stan.parallel.tasks import STOP, Port, Runner
 from ehmc_stan.pmc.ascent import Ascent, Peak, ascend, blurred_peak, noise, peak_along, polish
 
 # Starts come in mirrored pairs. Where they are cheap there are more of them, from further out.
-FIRST_STARTS, MOST_STARTS = 4, 28
-SEARCH_EVALUATIONS = 280
-RADII = (2.0, 6.0, 2.0, 20.0)
+FIRST_STARTS, MOST_STARTS = 4, 64
+SEARCH_EVALUATIONS = 380
+RADII = (2.0, 6.0, 12.0, 4.0, 20.0, 8.0)
 # Random starts that may fail before a model is given up. The number is Stan's.
 TRIES = 100
 # Where the density is looked at between two tops, and the dip that parts them.
@@ -21,7 +21,7 @@ BETWEEN = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 DIP = 0.05
 # Separate tops within this much of the highest are climbed to the very end before they count.
 CONTENDING = 30.0
-# Where the best top is not regular, the blurred ascent runs from it and from a start. That is
+# Where the best top is not regular, the blurred ascent runs from it and another start. It is
 # preferred unless its bound is lower by this many times the noise: a neck's bound can look as good.
 BLURRED_CREDIT = 6.0
 
@@ -57,6 +57,13 @@ def _distinct(port: Port, ascents: list[Ascent]) -> list[Ascent]:
         else:
             picked.append(ascent)
     return picked
+
+
+def _parted(port: Port, first: Floats, second: Floats) -> bool:
+    """Tell whether a dip deeper than chance parts two points that need not be tops."""
+    line = evaluate_here(port, first + np.array([0, *BETWEEN, 1])[:, None] * (second - first))
+    ends = line.log_densities[[0, -1]].min()
+    return bool(line.log_densities.min() < ends - noise(len(first)))
 
 
 def _separate_tops(port: Port, ascents: list[Ascent]) -> list[Ascent]:
@@ -114,9 +121,11 @@ def search(
     peaks = sorted(runner.map(peak_along, jobs), key=lambda peak: -peak.bound)
     if peaks[0].regular:
         return peaks
-    origins = [peaks[0], Peak(ascents[0].positions[-1], np.ones(dimension), -np.inf)]
-    blurred = runner.map(blurred_peak, list(zip(origins, seeds.spawn(len(origins)), strict=True)))
-    best = max(blurred, key=lambda peak: peak.bound)
-    if best.bound < peaks[0].bound - BLURRED_CREDIT * noise(dimension):
+    other = Peak(picked[-1].positions[-1], np.ones(dimension), -np.inf)
+    blurred = runner.map(blurred_peak, list(zip((peaks[0], other), seeds.spawn(2), strict=True)))
+    blurred.sort(key=lambda peak: -peak.bound)
+    if blurred[0].bound < peaks[0].bound - BLURRED_CREDIT * noise(dimension):
         return peaks
-    return [best, *(peak for peak in peaks if peak.regular)]
+    if not runner.map(_parted, [(blurred[0].center, blurred[1].center)])[0]:
+        del blurred[1]
+    return [*blurred, *(peak for peak in peaks if peak.regular)]
