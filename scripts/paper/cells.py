@@ -24,7 +24,7 @@ KERNELS: dict[str, dict[str, Any]] = {
     "prhmc1": {"refresh_probability": REFRESH_PROBABILITY, "prhmc_variant": 1},
     "prhmc2": {"refresh_probability": REFRESH_PROBABILITY, "prhmc_variant": 2},
 }
-# The paper has no limit on rounds. BLP takes about 40.
+# The paper has no limit on rounds. BLP takes 35.
 MAX_ROUNDS = 200
 # A calibration that is run only for its proposal is given this few particles.
 TOKEN_PARTICLES = 16
