@@ -10,7 +10,7 @@ from ehmc_stan.arrays import Booleans
 NAMES_SHOWN = 5
 
 
-def listed(names: Sequence[str], flagged: Booleans) -> str:
+def name_flagged(names: Sequence[str], flagged: Booleans) -> str:
     """Give the first few flagged names, and count the rest."""
     indices = np.flatnonzero(flagged)
     shown, rest = ", ".join(names[i] for i in indices[:NAMES_SHOWN]), len(indices) - NAMES_SHOWN

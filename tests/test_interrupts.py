@@ -10,6 +10,7 @@ import pytest
 from programs import SHIFTED_DATA, same_draws, sample
 
 import ehmc_stan
+from bench.problem import MODELS
 from ehmc_stan import SamplingInterrupted, Settings, api
 from ehmc_stan.reporting import Reporter
 from ehmc_stan.results.compat import groups_of
@@ -79,3 +80,13 @@ def test_draws_from_an_interruption_come_with_their_doubts(interrupt, shifted):
     with pytest.warns(ehmc_stan.EhmcWarning) as caught:
         assert stop.idata is stop.idata
     assert sum("effective sample size" in str(warning.message) for warning in caught) == 1
+
+
+def test_during_the_check_the_whole_run_is_kept(monkeypatch):
+    def stop(_values):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("ehmc_stan.engine.diagnose", stop)
+    with pytest.raises(ehmc_stan.SamplingInterrupted) as caught:
+        ehmc_stan.sample(MODELS / "bernoulli.stan", MODELS / "bernoulli.json", seed=1)
+    assert caught.value.idata["posterior"]["theta"].shape == (4, 1000)

@@ -15,7 +15,7 @@ from ehmc_stan.evaluation import Scored
 from ehmc_stan.maps.inverse import standardize
 from ehmc_stan.particles import Particles
 from ehmc_stan.stan.model import Model
-from ehmc_stan.wording import listed
+from ehmc_stan.wording import name_flagged
 
 # The particles missed a region if this share of the draws lies beyond their range widened by this
 # many times that range on either side. Few particles have too short a range to tell.
@@ -71,7 +71,7 @@ def disagreements(
     positions, found = trace.reshape(-1, dimension), []
 
     def named(flagged: Booleans) -> str:
-        return listed(model.unconstrained_names, flagged)
+        return name_flagged(model.unconstrained_names, flagged)
 
     if (flagged := _outside(positions, calibration.particles)).any():
         found.append(f"many draws lie far outside the particles in {named(flagged)}")
@@ -112,7 +112,7 @@ def heavy_tails(trace: Scored, calibration: Calibration, model: Model) -> list[s
     if not tail_time(*standardize(calibration.transport, positions, scores)) > HEAVY * QUARTER_TURN:
         return []
     far = np.ptp(positions, axis=0) / np.ptp(np.quantile(positions, [0.25, 0.75], axis=0), axis=0)
-    names = listed(model.unconstrained_names, far >= 0.5 * np.nanmax(far))
+    names = name_flagged(model.unconstrained_names, far >= 0.5 * np.nanmax(far))
     return [
         f"The posterior has heavy tails in {names}, which chains enter rarely and for long. "
         "Variances and extreme quantiles may be off by more than their Monte Carlo error. Raise "

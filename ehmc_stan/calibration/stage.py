@@ -78,7 +78,8 @@ def _tune_pooled(
     steps = trial.steps
     if heavy := _has_heavy_tails(transport, moved):
         kernel = pooled.with_long_paths(kernel, plan.max_steps)
-        efficiency, steps = efficiency / HEAVY_MARGIN, max(steps, kernel.weights @ kernel.lengths)
+        longer = float(kernel.weights @ kernel.lengths) / trial.length
+        efficiency, steps = efficiency / HEAVY_MARGIN, steps * longer
     record.choices["heavy_tails"] = int(heavy)
     count = budget.transitions_per_draw(efficiency, steps)
     kernel = kernel._replace(transitions_per_draw=count)

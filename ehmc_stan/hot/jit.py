@@ -106,9 +106,13 @@ def _signature(function: Callable[..., Any]) -> tuple[Any, ...] | None:
     return None if None in types else tuple(types)
 
 
+def _njit(**options: Any) -> Any:
+    return numba.njit(**_OPTIONS | options)
+
+
 def inner(function: Function) -> Function:
     """Compile a function that only compiled code calls."""
-    dispatcher: Any = numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function)
+    dispatcher: Any = _njit(no_cpython_wrapper=True)(function)
     return dispatcher
 
 
@@ -116,7 +120,7 @@ def compiled(function: Function) -> Function:
     """Compile and cache a function that Python calls. It cannot allocate arrays."""
     # Without Numba's reference counts, a call would never let go of a generator that it was given.
     counting = np.random.Generator in get_type_hints(function).values()
-    dispatcher: Any = numba.njit(**_OPTIONS | {"_nrt": counting})(function)
+    dispatcher: Any = _njit(_nrt=counting)(function)
     key = _digest(Path(function.__code__.co_filename))
     config: Any = numba.config
     chosen, config.CACHE_DIR = config.CACHE_DIR, str(cache_folder("numba") / key)

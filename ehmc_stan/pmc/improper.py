@@ -5,7 +5,7 @@ import numpy as np
 from ehmc_stan.arrays import Floats
 from ehmc_stan.errors import EhmcError
 from ehmc_stan.stan.model import Model
-from ehmc_stan.wording import listed
+from ehmc_stan.wording import name_flagged
 
 # No proper posterior is expected this far out, on the unconstrained scale.
 FARTHEST = 1e20
@@ -23,14 +23,14 @@ def check_spread(model: Model, center: Floats, scale: Floats) -> None:
     if lost.any():
         raise EhmcError(
             "The posterior seems improper: the particles run off to infinity in "
-            f"{listed(model.unconstrained_names, lost)}. Give every parameter a proper prior."
+            f"{name_flagged(model.unconstrained_names, lost)}. Give every parameter a proper prior."
         )
 
 
 def describe_unsettled(model: Model, walkers: Floats) -> str:
     """Word the warning for walkers, shaped (walker, move, coordinate), that never mixed."""
     apart = np.nan_to_num(walkers.mean(axis=1).var(axis=0) / walkers.var(axis=(0, 1)), nan=1.0)
-    names = listed(model.unconstrained_names, apart >= 0.5 * apart.max())
+    names = name_flagged(model.unconstrained_names, apart >= 0.5 * apart.max())
     return (
         f"Calibration ended before the particles had mixed in {names}, so the chains may not start "
         "from the posterior. It may be improper or barely identified there: check those "

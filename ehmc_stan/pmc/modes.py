@@ -17,7 +17,7 @@ from ehmc_stan.pmc.scored import Approximation, refine
 from ehmc_stan.pmc.weights import normalized
 from ehmc_stan.settings import Plan
 from ehmc_stan.values import Transport
-from ehmc_stan.wording import listed
+from ehmc_stan.wording import name_flagged
 
 MOST_MODES = 12
 # A top is refined unless its diagonal bound lies this far below, and this far a dimension.
@@ -128,7 +128,7 @@ def describe(modes: list[Mode], names: tuple[str, ...], jumps: bool) -> str:
     """Word the warning that a multimodal posterior always gets."""
     spread = modes[0].approximation.sample.positions.std(axis=0)
     apart = np.ptp([mode.center for mode in modes], axis=0) / spread
-    named = listed(names, apart >= 0.5 * apart.max())
+    named = name_flagged(names, apart >= 0.5 * apart.max())
     how = "Chains jump between them" if jumps else "Chains start in all of them but may not cross"
     return (
         f"The posterior is multimodal: the search found {len(modes)} separate modes, with about "

@@ -38,7 +38,8 @@ def _ascend_from(
                 if ascents[n] is not None or port.link[STOP]:
                     break
                 radius = RADII[0] / (1 + attempt % 4) ** 2
-                ascents[n] = ascend(port, radius * (2 * rng.random(starts.shape[1]) - 1))
+                start = rng.uniform(-radius, radius, size=(1, starts.shape[1]))[0]
+                ascents[n] = ascend(port, start)
     return ascents
 
 

@@ -28,7 +28,7 @@ TICK_SECONDS = 0.05
 MOMENTS_LIMIT = 5000
 
 _PROCESSES = multiprocessing.get_context("forkserver")
-_PROCESSES.set_forkserver_preload(["bench.cells", "arviz", "bridgestan", "nutpie", "numba"])
+_PROCESSES.set_forkserver_preload(["bench.cells", "arviz", "nutpie", "bench.preload"])
 
 
 def _busy_seconds() -> float:

@@ -1,9 +1,5 @@
-"""What workers and refits save. From scripts/: `python -m bench.cluster [workers|serial|refit]`.
+"""What workers and refits save: the tables of docs/cluster.md and docs/calibrations.md."""
 
-Each measurement prints the table that docs/cluster.md or docs/calibrations.md holds.
-"""
-
-import argparse
 import heapq
 import json
 import multiprocessing
@@ -20,6 +16,7 @@ import numpy as np
 
 import ehmc_stan
 from bench.problem import MODELS
+from bench.tables import print_table
 
 LOGISTIC = MODELS / "logistic.stan"
 # Enough rows for a gradient of about a millisecond.
@@ -35,12 +32,6 @@ def logistic_data(rows: int, covariates: int) -> dict[str, Any]:
     x = rng.normal(size=(rows, covariates)).round(2)
     y = rng.logistic(size=rows) < x @ rng.normal(0, covariates**-0.5, covariates)
     return {"N": rows, "K": covariates, "X": x, "y": y}
-
-
-def print_table(header: list[str], rows: list[list[str]]) -> None:
-    for row in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(row)} |")
-    print(flush=True)
 
 
 def warm_up(executor: Any = None) -> None:
@@ -162,17 +153,9 @@ def _cost(program: Any, data: Any, seed: int, calibration: Any) -> tuple[int, fl
     return spent, ess / (spent + row["evaluations_sampling"])
 
 
-MEASUREMENTS = {"workers": measure_workers, "serial": measure_serial, "refit": measure_refit}
-
-
-def main(arguments: list[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("only", nargs="?", choices=MEASUREMENTS, help="default: all three")
-    only = parser.parse_args(arguments).only
+def cluster() -> None:
+    """Print the three tables."""
     warnings.simplefilter("ignore", ehmc_stan.EhmcWarning)
-    for name in [only] if only else MEASUREMENTS:
-        MEASUREMENTS[name]()
-
-
-if __name__ == "__main__":
-    main()
+    measure_workers()
+    measure_serial()
+    measure_refit()

@@ -44,5 +44,5 @@ def main(arguments: list[str] | None = None) -> None:
         "hard": lambda: hard.hard(checkout, folder, seeds),
         "growth": lambda: hard.growth(folder, seeds),
         "overhead": lambda: overhead.overhead(checkout),
-        "cluster": lambda: cluster.main([]),
+        "cluster": cluster.cluster,
     }[part]()
