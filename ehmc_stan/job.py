@@ -12,7 +12,6 @@ import numpy as np
 from ehmc_stan import engine, limits, reuse
 from ehmc_stan._version import __version__
 from ehmc_stan.arguments import Request
-from ehmc_stan.calibration import stopping
 from ehmc_stan.calibration.calibration import Calibration
 from ehmc_stan.diagnostics import Diagnostics, advice, diagnose
 from ehmc_stan.draws import Draws
@@ -115,11 +114,13 @@ class Job:
     def _runner(self) -> AbstractContextManager[Runner]:
         """Open the threads or the workers, after the compilation that no sampler is charged."""
         start = time.perf_counter()
+        if self.request.plan.tuning == "per_particle":
+            # This brings in the excursions' loop, which the default does not wait for.
+            from ehmc_stan.calibration import stopping
+
+            # A faulty rule is refused now, not after the particles are drawn.
+            stopping.portable(self.request.plan.stopping_rule)
         jit.load(self.reporter.note)
-        if callable(rule := self.request.changes.get("stopping_rule")):
-            stopping.portable(
-                rule
-            )  # a faulty rule is refused now, not after the particles are drawn
         self.attrs["seconds_load"] += time.perf_counter() - start
         return open_runner(self.model, self.request.parallel_chains, self.request.executor)
 

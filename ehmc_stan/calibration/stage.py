@@ -7,7 +7,6 @@ import numpy as np
 
 from ehmc_stan.calibration import budget, mixing, pooled, population
 from ehmc_stan.calibration.calibration import Calibration
-from ehmc_stan.calibration.per_particle import calibrate_per_particle
 from ehmc_stan.calibration.record import Record
 from ehmc_stan.chains import make_kernel, settled_points
 from ehmc_stan.evaluation import Scored
@@ -98,6 +97,8 @@ def _learn_kernel(
         if plan.tuning == "pooled" and moved:
             transport, kernel = _tune_pooled(record, moved, particles, wary)
         else:
+            from ehmc_stan.calibration.per_particle import calibrate_per_particle
+
             fixed = moved.transport if moved and population.needs_fitted_map(plan) else None
             transport, kernel, choices = calibrate_per_particle(
                 runner, plan, particles, record.stream(), record.reporter, fixed
