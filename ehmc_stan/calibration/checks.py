@@ -109,7 +109,9 @@ def heavy_tails(trace: Scored, calibration: Calibration, model: Model) -> list[s
     ):
         return []
     positions, scores = (np.concatenate(part) for part in trace[:2])
-    if not tail_time(*standardize(calibration.transport, positions, scores)) > HEAVY * QUARTER_TURN:
+    # Long paths mean that the bulk is slow too, and then the tails are no surprise.
+    usual = max(HEAVY * QUARTER_TURN, float(calibration.choices.get("path_time", 0.0)) / HEAVY)
+    if not tail_time(*standardize(calibration.transport, positions, scores)) > usual:
         return []
     far = np.ptp(positions, axis=0) / np.ptp(np.quantile(positions, [0.25, 0.75], axis=0), axis=0)
     names = name_flagged(model.unconstrained_names, far >= 0.5 * np.nanmax(far))
