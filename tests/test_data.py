@@ -91,7 +91,7 @@ def test_stan_sees_the_values_in_their_places(echo, backend):
         {"w": [Decimal("0.5"), Decimal("-1.25"), 3]},
         {"title": "größe", "meta": {"by": ["me", None]}, 3: object(), "__stanli": 1},
     ],
-    ids=str,
+    ids=lambda change: " ".join(map(str, change)),
 )
 def test_other_spellings_give_the_same_data(change):
     assert as_json(CLEAN | change) == as_json(CLEAN)
