@@ -14,13 +14,15 @@ from ehmc_stan.evaluation import Scored
 from ehmc_stan.hot import chains as hot
 from ehmc_stan.hot.dynamics import DENSITY, NUMBERS, THETA
 from ehmc_stan.maps.inverse import to_standard
-from ehmc_stan.parallel.tasks import STOP, Port, Runner, Stopped
+from ehmc_stan.parallel.tasks import HANDLE, STOP, Port, Runner, Stopped
 from ehmc_stan.pmc.weights import resample
 from ehmc_stan.reporting import Reporter
 from ehmc_stan.values import Kernel, Transport
 
 # The draws, and their numbers, that a run keeps unconstrained, to check its calibration by.
 TRACED_DRAWS, TRACED_NUMBERS = 1024, 2_000_000
+# A chain of this many gradients repays the building of a model of its own, beside other threads.
+LONG_CHAIN = 50_000
 _TYPES = {"n_steps": np.int64, "retries": np.int64, "diverging": np.bool_}
 
 
@@ -55,9 +57,13 @@ def _run_chain(
     z: Floats,
     schedule: Schedule,
     traced: int,
+    own_model: bool,
     seed: np.random.SeedSequence,
 ) -> tuple[Chains, str]:
     """Run one chain. Give Stan's message with it if any generated quantities failed."""
+    if own_model:
+        port = Port(port.model.twin(), port.link)
+        port.link[HANDLE] = port.model.handle
     model, points = port.model, settled_points(port, transport, z[None])
     if points[0, NUMBERS, DENSITY] == -np.inf and not port.link[STOP]:
         reason = model.explain(points[0, THETA, :-2]) or "the density is not finite"
@@ -121,8 +127,12 @@ def run(
     z = to_standard(transport, calibration.particles.positions[starts])
     room = min(TRACED_DRAWS, TRACED_NUMBERS // (z.shape[1] + 1))
     traced = min(max(1, room // count), schedule.draws)
+    kernel = calibration.kernel
+    transitions = schedule.draws * schedule.thin * kernel.transitions_per_draw
+    long = transitions * float(kernel.weights @ kernel.lengths) >= LONG_CHAIN
+    own_model = long and getattr(runner, "threads", 1) not in (1, None)
     jobs = [
-        (transport, calibration.kernel, z[n % groups], schedule, traced, seed)
+        (transport, kernel, z[n % groups], schedule, traced, own_model, seed)
         for n, seed in enumerate(seeds.spawn(count))
     ]
     reporter.stage("Sampling", count * schedule.draws)

@@ -28,6 +28,9 @@ EMBEDDED, BRIDGESTAN = "embedded", "bridgestan"
 # How often, and for how long, `explain` runs generated quantities that fail only by chance.
 EXPLAIN_TRIES, EXPLAIN_SECONDS = 2000, 0.2
 
+# With more characters of data than this, a gradient is too slow for threads to crowd one handle.
+SMALL_DATA = 100_000
+
 _BEFORE_PARAMETERS = ("functions", "data", "transformed data")
 
 
@@ -90,6 +93,14 @@ class Model:
         """Name the declared variables that have no column, and are not known to be empty."""
         absent = (v for v in self.layout.variables if v.start == v.stop)
         return [v.name for v in absent if self._unknown_sizes or 0 not in v.shape]
+
+    def twin(self) -> "Model":
+        """Give an equal model for one thread's own use where that pays, and else this one.
+
+        Threads that share an embedded handle wait about a microsecond for each other at each call.
+        """
+        rebuildable = self.backend == EMBEDDED and self.recipe.source is not None
+        return self.recipe.build() if rebuildable and len(self.recipe.data) < SMALL_DATA else self
 
     def new_rng(self, seed: int) -> Owned:
         """Give a stream for generated quantities, for one thread."""

@@ -77,7 +77,7 @@ def _step_microseconds() -> tuple[float, float]:
 def _thread_speedup() -> float:
     """Give the whole `sample` call's time on one thread over its time on two."""
     files = MODELS / "logistic.stan", MODELS / "logistic.json"
-    options = {"seed": 1, "iter_sampling": 50_000, "thin": 50, "show_progress": False}
+    options = {"seed": 1, "iter_sampling": 200_000, "thin": 200, "show_progress": False}
     one, two = (
         _seconds(partial(ehmc_stan.sample, *files, parallel_chains=n, **options), 3) for n in (1, 2)
     )
