@@ -137,7 +137,7 @@ def load(notify: Callable[[str], None]) -> None:
     """Make every imported loop ready now, on this thread, where Ctrl-C can stop a compilation."""
     waiting = list(_waiting)
     if any(dispatcher._cache.is_empty() for dispatcher, _ in waiting):
-        notify("Compiling the sampler's loops. This takes under half a minute, once.")
+        notify("Compiling the sampler's loops. This takes about half a minute, once.")
     # Numba makes a great many objects, and looking for cycles among them takes a tenth of its time.
     collecting = gc.isenabled()
     try:
