@@ -84,6 +84,12 @@ def split_modes(modes: list[Mode], trusted_only: bool) -> tuple[list[Mode], list
     return separate, rest
 
 
+def failure_at_particles(work: Workspace, sample: ScoredPoints) -> DensityError:
+    """Make the error for a sample at which the model fails nearly everywhere."""
+    reason = work.runner.model.explain(sample.positions[0]) or "the density is not finite"
+    return DensityError(f"The model fails at the particles. Stan's last message: {reason}")
+
+
 def resample_move(
     work: Workspace, seed: Seed, territory: Territory, least_log_mass: float | None = None
 ) -> MovedParticles:
@@ -103,8 +109,7 @@ def resample_move(
     log_weights = seed.log_weights + territory.log_shares(sample.positions)
     good = np.isfinite(log_weights + sample.log_densities)
     if good.sum() < 2:
-        reason = work.runner.model.explain(sample.positions[0]) or "the density is not finite"
-        raise DensityError(f"The model fails at the particles. Stan's last message: {reason}")
+        raise failure_at_particles(work, sample)
     if effective_size(seed.log_weights[good]) < TRUSTED_SHARE * len(good):
         first_round = moves.SHORT_ROUND
     # Only the importance weights are tempered, so that no walker starts outside its territory.

@@ -18,8 +18,8 @@ from ehmc_stan.core.sampler import plain_sampler
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.core.weights import resample
 from ehmc_stan.kernels.budget import WANTED_EFFICIENCY
-from ehmc_stan.kernels.phase_space import DENSITY, LP, NUMBERS, SCORE, THETA
-from ehmc_stan.kernels.trajectories import evaluated_points
+from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS
+from ehmc_stan.kernels.trajectories import as_scored, evaluated_points
 from ehmc_stan.pmc import moves
 from ehmc_stan.pmc.edges import Edges
 from ehmc_stan.pmc.walkers import Territory
@@ -32,9 +32,9 @@ from ehmc_stan.transport.selection import FEWEST_POINTS, fit_map
 # A refit reweights this many of the old particles. It is done when its transport leaves at most
 # this multiple of the Fisher divergence that the old one did.
 REFIT_PARTICLES, REFIT_SLACK = 64, 1.3
-# After a failed run the walkers begin with this many moves. That run's ESS then bounds the estimate
-# of theirs, but counts for no less than this share of what it was meant to be.
-CAUTIOUS_ROUND, LEAST_SHARE = 96, 0.25
+# A failed run's ESS bounds the estimate of the next one's, but counts for no less than this share
+# of what it was meant to be.
+LEAST_SHARE = 0.25
 
 
 class Evidence(NamedTuple):
@@ -95,9 +95,7 @@ def recalibrate(work: Workspace, old: Calibration, evidence: Evidence) -> Calibr
                     own, work.plan.metric, work.plan.nonlinear, transport
                 )
             seed = Seed(transport, own, np.zeros(len(own.positions)))
-        seeds.append(
-            seed._replace(log_mass=masses[n], first_round=CAUTIOUS_ROUND, edges=evidence.edges)
-        )
+        seeds.append(seed._replace(log_mass=masses[n], edges=evidence.edges))
         divergences.append(before)
     parts = learn_components(
         work, seeds + [seed_of(work, mode) for mode in evidence.missed], Searched([])
@@ -119,7 +117,7 @@ def recalibrate(work: Workspace, old: Calibration, evidence: Evidence) -> Calibr
 def _weighted(work: Workspace, transport: Transport, z: Floats) -> Seed:
     """Evaluate standard Gaussian points under a map, and give them their importance weights."""
     points = work.runner.map(evaluated_points, [(transport, z)])[0]
-    sample = ScoredPoints(points[:, THETA, :-2], points[:, SCORE, :-2], points[:, NUMBERS, LP])
+    sample = as_scored(points)
     return Seed(transport, sample, points[:, NUMBERS, DENSITY] + 0.5 * (z * z).sum(axis=1))
 
 

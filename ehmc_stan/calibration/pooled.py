@@ -27,14 +27,8 @@ ROWS, JITTER, SHORT_JITTER, SHORT = 8, 0.3, 0.08, 2
 # Where short trajectories have an acceptance below CAREFUL_BELOW, this share of the transitions
 # takes CAREFUL_FACTOR times the steps. That frees a chain from places where the usual ones stick.
 CAREFUL_SHARE, CAREFUL_FACTOR, CAREFUL_BELOW = 0.12, 3, 0.88
-# Rejections cluster in the tails, so they cost more ESS than their mean suggests.
-REJECTION_POWER = 1.3
-# Heavy tails get these shares of longer paths, each this many times the one before.
-LONG_SHARES, LONGER = (0.3, 0.15), 3
 # The jobs that one candidate's trial is divided into.
 TRIAL_BLOCKS = 2
-# The search skips ahead by this many candidates while more than this share of transitions retry.
-RETRY_RUNGS, MOSTLY = 3, 0.5
 
 
 class Trial(NamedTuple):
@@ -49,7 +43,7 @@ class Trial(NamedTuple):
     @property
     def efficiency(self) -> float:
         """Give the ESS a transition, if every accepted one were an independent draw."""
-        return float((self.acceptance / (2 - self.acceptance)) ** REJECTION_POWER)
+        return self.acceptance / (2 - self.acceptance)
 
 
 def _table(integrator: int, length: int, time: float, retries: int, careful: bool) -> Kernel:
@@ -117,19 +111,13 @@ class _Trials:
         return max(reversed(self.done.values()), key=self.merit)
 
 
-def _best_candidate(trials: _Trials, integrators: list[int], guess: float, shortest: int) -> Trial:
+def _best_candidate(trials: _Trials, integrators: list[int], guess: float) -> Trial:
     """Search the ladder of lengths from the one nearest to `guess`: downward, then upward."""
-    longest = trials.plan.max_steps
-    ladder = [length for length in LADDER if min(shortest, longest) <= length <= longest]
+    ladder = [length for length in LADDER if length <= trials.plan.max_steps]
     rung = int(np.argmin(np.abs(np.log(np.array(ladder) / guess))))
     for integrator in integrators:
         trials.run(integrator, ladder[rung])
     integrator = trials.best().integrator
-    # A candidate that mostly retries is in effect a finer one, and so are its neighbours.
-    while trials.run(integrator, ladder[rung]).retried > MOSTLY and rung + RETRY_RUNGS < len(
-        ladder
-    ):
-        rung += RETRY_RUNGS
     for direction in (-1, 1):
         place = rung + direction
         while 0 <= place < len(ladder):
@@ -144,22 +132,6 @@ def _best_candidate(trials: _Trials, integrators: list[int], guess: float, short
     return trials.best()
 
 
-def with_long_paths(kernel: Kernel, max_steps: int) -> Kernel:
-    """Add much longer paths to a table, at its middle step size.
-
-    Short paths only diffuse in a heavy tail, and so may not enter it during a whole run.
-    """
-    row, shares = ROWS // 2, np.array(LONG_SHARES)
-    lengths = kernel.lengths[row] * LONGER ** np.arange(1, len(shares) + 1)
-    return make_kernel(
-        np.append(kernel.step_sizes, [kernel.step_sizes[row]] * len(shares)),
-        np.append(kernel.lengths, np.minimum(lengths, max_steps)),
-        np.append(kernel.weights * (1 - shares.sum()), shares),
-        int(kernel.integrators[row]),
-        retries=kernel.retries,
-    )
-
-
 def tune(
     runner: Runner,
     plan: Plan,
@@ -167,18 +139,14 @@ def tune(
     z: Floats,
     time: float,
     step_size: float,
-    cautious: bool,
     seeds: np.random.SeedSequence,
 ) -> tuple[Kernel, Trial]:
-    """Choose the integrator and the table for paths of about `time`, from a guess at the step.
-
-    A `cautious` choice, after a run that failed its audit, takes at least two steps.
-    """
+    """Choose the integrator and the table for paths of about `time`, from a guess at the step."""
     trials = _Trials(runner, plan, transport, z, time, seeds)
     free, guess = plan.integrator == "auto", max(time / step_size, 1.0)
     integrators = [SPLIT] if free else [INTEGRATOR_NAMES.index(plan.integrator)]
     if free and guess > SHORT:
         integrators.append(LEAPFROG)
-    best = _best_candidate(trials, integrators, guess, SHORT if cautious else 1)
+    best = _best_candidate(trials, integrators, guess)
     careful = best.length <= SHORT and best.acceptance < CAREFUL_BELOW
     return _table(best.integrator, best.length, time, plan.retries, careful), best

@@ -37,9 +37,9 @@ class Tuned(NamedTuple):
     heavy_tails: bool = False
 
 
-def pooled_kernel(work: Workspace, moved: MovedParticles, cautious: bool) -> Tuned:
-    """Choose a component's table. `cautious` is for the attempt after a failed run."""
-    tuned = _as_the_walkers(work, moved) if moved.edges.found else _by_trial(work, moved, cautious)
+def pooled_kernel(work: Workspace, moved: MovedParticles) -> Tuned:
+    """Choose a component's table."""
+    tuned = _as_the_walkers(work, moved) if moved.edges.found else _by_trial(work, moved)
     choices: Choices = {
         **tuned.choices,
         "integrator": INTEGRATOR_NAMES[tuned.kernel.integrators[0]],
@@ -53,7 +53,7 @@ def pooled_kernel(work: Workspace, moved: MovedParticles, cautious: bool) -> Tun
 
 def _as_the_walkers(work: Workspace, moved: MovedParticles) -> Tuned:
     """Keep the moves that the walkers chose among edges, since their mixing has been measured."""
-    integrator, time, _, steps, _, limits = moved.walk
+    integrator, time, _, steps, _, limits, _ = moved.walk
     sizes = time / steps * (1 + TIME_JITTER * np.linspace(-1, 1, pooled.ROWS))
     retries = work.plan.retries if limits.retries else 0
     # The moments of a cut-off density give a map whose tails are too light, so chains would stick
@@ -68,21 +68,19 @@ def _as_the_walkers(work: Workspace, moved: MovedParticles) -> Tuned:
     return Tuned(moved.transport, kernel, {}, moved.efficiency / HEAVY_MARGIN, steps)
 
 
-def _by_trial(work: Workspace, moved: MovedParticles, cautious: bool) -> Tuned:
+def _by_trial(work: Workspace, moved: MovedParticles) -> Tuned:
     plan, transport, walk = work.plan, moved.transport, moved.walk
     widening = WIDENING * (min(moved.divergence, 1.0) / len(transport.scale)) ** 0.5
     transport = transport._replace(scale=transport.scale * (1 + widening))
     z = to_standard(transport, moved.particles(plan.particles).positions)
     kernel, trial = pooled.tune(
-        work.runner, plan, transport, z, walk.time, walk.step_size, cautious, work.stream()
+        work.runner, plan, transport, z, walk.time, walk.step_size, work.stream()
     )
-    efficiency, steps = min(moved.efficiency, trial.efficiency + 1e-9), trial.steps
+    efficiency = min(moved.efficiency, trial.efficiency + 1e-9)
     if heavy := _has_heavy_tails(transport, moved):
-        kernel = pooled.with_long_paths(kernel, plan.max_steps)
-        longer = float(kernel.weights @ kernel.lengths) / trial.length
-        efficiency, steps = efficiency / HEAVY_MARGIN, steps * longer
+        efficiency /= HEAVY_MARGIN
     return Tuned(
-        transport, kernel, {"trial_acceptance": trial.acceptance}, efficiency, steps, heavy
+        transport, kernel, {"trial_acceptance": trial.acceptance}, efficiency, trial.steps, heavy
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from ehmc_stan.calibration.components import (
     Part,
     Seed,
+    failure_at_particles,
     learn_components,
     resample_move,
     seed_of,
@@ -29,8 +30,6 @@ from ehmc_stan.transport.linear_fit import fit_linear
 
 # Of particles that came without their scores, this many are evaluated to fit a first transport.
 SCORED_PARTICLES = 512
-# A log density of this size has a rounding error that begins to matter.
-OVERFLOWING = 1e12
 
 
 class FirstProposal(NamedTuple):
@@ -76,20 +75,13 @@ def _search(work: Workspace, starts: Starts | None, near_zero: bool = False) -> 
 
 
 def _search_until_sound(work: Workspace, starts: Starts | None) -> Searched:
-    """Search, and again nearer to zero if random starts ended in an overflow.
-
-    That can make a proper posterior look improper, or leave a density that is all rounding error.
-    """
-    if starts is not None:
-        return _search(work, starts)
+    """Search, and again nearer to zero if that fails: an overflow can look improper."""
     try:
-        found = _search(work, None)
+        return _search(work, starts)
     except DensityError:
+        if starts is not None:
+            raise
         return _search(work, None, near_zero=True)
-    if abs(found.modes[0].log_mass) < OVERFLOWING:
-        return found
-    again = _search_again(work)
-    return again if again.modes and again.modes[0].log_mass > found.modes[0].log_mass else found
 
 
 def _search_again(work: Workspace) -> Searched:
@@ -163,8 +155,7 @@ def _seed_from(work: Workspace, particles: Particles) -> Seed:
     sample = evaluate(work.runner, particles.positions[rows])
     good = sample.take(np.isfinite(sample.log_densities))
     if len(good.positions) < 2:
-        reason = work.runner.model.explain(sample.positions[0]) or "the density is not finite"
-        raise EhmcError(f"The model fails at the particles. Stan's last message: {reason}")
+        raise failure_at_particles(work, sample)
     transport = fit_linear(good.positions, good.scores, work.plan.metric)
     return Seed(transport, good, np.zeros(len(good.positions)))
 

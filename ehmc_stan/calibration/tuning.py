@@ -12,15 +12,13 @@ from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.particles import Particles
 from ehmc_stan.core.sampler import Component, Sampler
 from ehmc_stan.core.weights import normalized
-from ehmc_stan.kernels.budget import transitions_per_draw
+from ehmc_stan.kernels.budget import radial_chance, transitions_per_draw
 from ehmc_stan.kernels.chains import COMPONENT, run_chains, starting_points
 from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.pmc.edges import wall_warning
 from ehmc_stan.pmc.moves import MovedParticles
 
-# Radial moves get this share of the gradients, and at most one a transition, as heavy tails do.
-RADIAL_SHARE = 0.04
-# Tails also count as heavy if this share of the mass is uncovered. HMC alone would enter them
+# Tails count as heavy if this share of the mass is uncovered. HMC alone would enter them
 # seldom and stay long, so that most runs would give them too little weight.
 HEAVY_SHARE = 0.003
 # A component lighter than the tail that tail ESS is judged on slows that ESS only in proportion. It
@@ -52,13 +50,15 @@ def tune(work: Workspace, population: Population, cautious: bool = False) -> Tun
                 weights.repeat(plan.particles),
             )
             tuned = [
-                pooled_kernel(work, part.moved, cautious)
+                pooled_kernel(work, part.moved)
                 if plan.tuning == "pooled"
                 else _per_particle(work, group, part.moved)
                 for part, group in zip(parts, groups, strict=True)
             ]
         work.choices |= tuned[0].choices
-        sampler = _join(work, tuned, weights, parts, cautious)
+        heavy = cautious or any(each.heavy_tails for each in tuned)
+        heavy = heavy or sum(part.tail_share for part in parts) > HEAVY_SHARE
+        sampler = _join(work, tuned, weights, parts, heavy, _report_edges(work, parts))
     return Tuning(sampler, particles)
 
 
@@ -72,27 +72,30 @@ def _per_particle(work: Workspace, particles: Particles, moved: MovedParticles |
     )
 
 
+def _report_edges(work: Workspace, parts: list[Part]) -> bool:
+    """Record the components' edges, and warn of a wall. Tell whether there is one."""
+    edges = [part.moved.edges for part in parts]
+    wall = next((each.wall for each in edges if each.wall is not None), None)
+    if wall is not None:
+        work.doubts.insert(0, wall_warning(work.runner, wall))
+    work.choices |= {"walls": int(wall is not None), "steps": int(any(e.steps for e in edges))}
+    return wall is not None
+
+
 def _join(
     work: Workspace,
     tuned: list[Tuned],
     weights: Floats,
     parts: list[Part],
-    cautious: bool,
+    heavy: bool,
+    walls: bool,
 ) -> Sampler:
-    """Give the components one set of kernel settings, and enough transitions for the slowest."""
+    """Give the components one set of kernel settings, and enough transitions for the slowest.
+
+    With `heavy` tails, every transition has a radial move.
+    """
     plan, steps = work.plan, float(weights @ [each.steps for each in tuned])
-    moved = [part.moved for part in parts]
-    tails = sum(part.tail_share for part in parts) > HEAVY_SHARE
-    stepped = any(each.edges.steps for each in moved)
-    # The map of a density with a step is too narrow for its lower side.
-    heavy = cautious or stepped or tails or any(each.heavy_tails for each in tuned)
-    radial_moves = (
-        0.0 if plan.tuning != "pooled" else 1.0 if heavy else min(1.0, RADIAL_SHARE * steps)
-    )
-    wall = next((each.edges.wall for each in moved if each.edges.wall is not None), None)
-    if wall is not None:
-        work.doubts.insert(0, wall_warning(work.runner, wall))
-    work.choices |= {"walls": int(wall is not None), "steps": int(stepped)}
+    radial_moves = 0.0 if plan.tuning != "pooled" else 1.0 if heavy else radial_chance(steps)
 
     def with_transitions(count: int) -> Sampler:
         settings: dict[str, Any] = {
@@ -107,13 +110,13 @@ def _join(
             )
             for each, w in zip(tuned, weights, strict=True)
         )
-        return Sampler(components, radial_moves, wall is not None)
+        return Sampler(components, radial_moves, walls)
 
     efficiencies = np.array([each.efficiency for each in tuned])
     if len(tuned) > 1:
         jobs = [
-            (with_transitions(1), each.particles(EXIT_CHAINS).positions, work.stream())
-            for each in moved
+            (with_transitions(1), part.moved.particles(EXIT_CHAINS).positions, work.stream())
+            for part in parts
         ]
         # The indicator of a component is nearly a Markov chain, whose correlation is 1 − rate.
         rates = np.minimum(np.array(work.runner.map(_exit_rate, jobs)) / (1 - weights), 1.0)

@@ -24,6 +24,14 @@ class Sampler(NamedTuple):
     radial_moves: float = 0.0  # the chance of one before each HMC transition
     walls: bool = False  # whether a failure of the model is a boundary of the support
 
+    @property
+    def transports(self) -> tuple[Transport, ...]:
+        return tuple(component.transport for component in self.components)
+
+    @property
+    def log_weights(self) -> tuple[float, ...]:
+        return tuple(component.log_weight for component in self.components)
+
 
 def plain_sampler(transport: Transport, kernel: Kernel, walls: bool = False) -> Sampler:
     """Give the sampler of one component that makes only HMC transitions."""

@@ -1,4 +1,4 @@
-"""How many transitions make one kept draw."""
+"""How many transitions make one kept draw, and how many of them have a radial move."""
 
 import math
 
@@ -10,6 +10,13 @@ NOMINAL_DRAWS = 4000
 WANTED_EFFICIENCY = 0.42
 # A draw may cost about as many gradients as one of NUTS can at Stan's default tree depth.
 MOST_STEPS_PER_DRAW = 1024
+# Radial moves get this share of the gradients, unless the tails are heavy.
+RADIAL_SHARE = 0.04
+
+
+def radial_chance(steps: float) -> float:
+    """Give the chance of a radial move before a transition of this many gradients."""
+    return min(1.0, RADIAL_SHARE * steps)
 
 
 def transitions_per_draw(efficiency: float, steps: float = 1.0) -> int:

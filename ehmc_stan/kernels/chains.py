@@ -131,7 +131,7 @@ def starting_points(
     context: TaskContext, sampler: Sampler, positions: Floats
 ) -> tuple[Floats, Integers]:
     """Evaluate each position under the map of the component that most claims it. Give both."""
-    transports, _, log_weights = zip(*sampler.components, strict=True)
+    transports, log_weights = sampler.transports, sampler.log_weights
     components = locate(make_partition(transports, log_weights), positions)[0].argmax(axis=1)
     points = new_points(positions)
     for k in np.unique(components):

@@ -6,11 +6,14 @@ import numpy as np
 
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.kernel import LEAPFROG
+from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.kernels.integrators import integrate
 from ehmc_stan.kernels.phase_space import (
     DENSITY,
+    LP,
     NUMBERS,
+    SCORE,
     THETA,
     Target,
     energy,
@@ -74,3 +77,8 @@ def evaluated_points(context: TaskContext, transport: Transport, z: Floats) -> F
     points = new_points(z)
     follow(context, transport, points)
     return points
+
+
+def as_scored(points: Floats) -> ScoredPoints:
+    """Give evaluated points of phase space in the model's own coordinates."""
+    return ScoredPoints(points[:, THETA, :-2], points[:, SCORE, :-2], points[:, NUMBERS, LP])

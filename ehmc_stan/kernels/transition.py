@@ -28,10 +28,10 @@ class Moves(NamedTuple):
 
 
 def pack(sampler: Sampler) -> Moves:
-    transports, kernels, log_weights = zip(*sampler.components, strict=True)
+    kernels = [component.kernel for component in sampler.components]
     sizes, lengths, integrators, weights = map(np.concatenate, list(zip(*kernels, strict=True))[:4])
     return Moves(
-        make_partition(transports, log_weights),
+        make_partition(sampler.transports, sampler.log_weights),
         kernels[0]._replace(
             step_sizes=sizes, lengths=lengths, integrators=integrators, weights=weights
         ),

@@ -14,8 +14,7 @@ from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.diagnostics import causes
-from ehmc_stan.kernels.phase_space import LP, NUMBERS, SCORE, THETA
-from ehmc_stan.kernels.trajectories import evaluated_points
+from ehmc_stan.kernels.trajectories import as_scored, evaluated_points
 from ehmc_stan.parallel.evaluation import evaluate_here
 from ehmc_stan.parallel.tasks import Runner, TaskContext
 from ehmc_stan.stan.rejections import explain_rejection
@@ -28,6 +27,9 @@ SMALLEST_STEP = 0.5
 # An edge counts only if the log density beside it is within this of the lowest that the particles
 # have. Most models overflow or fail somewhere, but far from the posterior's mass.
 REACH = 3.0
+# The density may also fall to zero at a wall, as a gamma's does. Such a wall counts once chains
+# have run into it, unless the fall is beyond this, as it is before an overflow.
+FAR_REACH = 100.0
 
 
 class Edges(NamedTuple):
@@ -55,13 +57,14 @@ def find_edges(context: TaskContext, near: ScoredPoints, far: ScoredPoints, lowe
             near, far = near.take(suspect), far.take(suspect)
             slopes = abs(near.scores) + abs(np.nan_to_num(far.scores))
             short = (slopes * abs(far.positions - near.positions)).sum(axis=1) < SMALLEST_STEP
-            if not suspect.any() or (halving >= HALVINGS and short.any()):
+            if not suspect.any() or halving >= (HALVINGS if short.any() else MOST_HALVINGS):
                 break
             middle = evaluate_here(context, (near.positions + far.positions) / 2)
             first_half = ~(_trapezoid_errors(near, middle) < _trapezoid_errors(middle, far))
             for lower, between, upper in zip(near, middle, far, strict=True):
                 upper[first_half], lower[~first_half] = between[first_half], between[~first_half]
-    far = far.take(short)
+    # Where the density falls to zero at a wall, its gradient grows as fast as the segment shrinks.
+    far = far.take(short | ((halving == MOST_HALVINGS) & (far.log_densities == -np.inf)))
     failed = far.log_densities == -np.inf
     return Edges(far.positions[failed][0] if failed.any() else None, not failed.all())
 
@@ -72,8 +75,20 @@ def edges_around(
     """Look for edges on the way from each state to two points that the map proposes."""
     z = np.random.default_rng(seed).standard_normal(states.positions.shape)
     points = evaluated_points(context, transport, np.vstack([z, -z]))
-    ends = ScoredPoints(points[:, THETA, :-2], points[:, SCORE, :-2], points[:, NUMBERS, LP])
+    ends = as_scored(points)
     return find_edges(context, ScoredPoints.join([states] * 2), ends, states.log_densities.min())
+
+
+def edges_met(
+    context: TaskContext, starts: ScoredPoints, ends: ScoredPoints, lowest: float
+) -> Edges:
+    """Look for edges between the starts and the ends of transitions that diverged."""
+    near = find_edges(context, starts, ends, lowest)
+    if near.wall is not None:
+        return near
+    failed = ends.log_densities == -np.inf
+    far = find_edges(context, starts.take(failed), ends.take(failed), lowest - FAR_REACH)
+    return near._replace(wall=far.wall)
 
 
 def wall_warning(runner: Runner, position: Floats) -> str:

@@ -25,8 +25,8 @@ from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.plan import Plan
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.kernels.chains import read_trace
-from ehmc_stan.kernels.phase_space import DENSITY, LP, NUMBERS, SCORE, THETA, G
-from ehmc_stan.kernels.trajectories import evaluated_points
+from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, G
+from ehmc_stan.kernels.trajectories import as_scored, evaluated_points
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.pmc.coverage import (
     Envelope,
@@ -49,8 +49,6 @@ OUTWARD, INWARD, SHELL_POINTS = (1.5, 2.2, 3.2, 5.0, 8.0, 14.0, 24.0), (0.65, 0.
 RADII = np.array([*OUTWARD, *INWARD])
 # L-BFGS starts from the highest uncovered point of each of this many shells.
 CLIMBS = 4
-# Their ends count as one optimum if they differ by less than this variance in each coordinate.
-SAME_OPTIMUM = 0.25
 # A mode is reached if at most one of these walkers from it is uncovered after these moves.
 SCOUTS, SCOUT_MOVES = 4, 5
 # A fit at an optimum starts at this share of the component's scale.
@@ -153,7 +151,7 @@ class Surroundings:
 
     def _evaluate(self, z: Floats) -> _Probes:
         points = self.runner.map(evaluated_points, [(self.transport, z)])[0]
-        scored = ScoredPoints(points[:, THETA, :-2], points[:, SCORE, :-2], points[:, NUMBERS, LP])
+        scored = as_scored(points)
         return _Probes(scored, z, points[:, G, :-2], points[:, NUMBERS, DENSITY])
 
     def _leads(self, probes: _Probes | None) -> Iterator[Floats]:
@@ -179,10 +177,7 @@ class Surroundings:
         if not starts:
             return
         ends = np.array(self.runner.map(maximize_under, [(self.transport, z) for z in starts]))
-        optima, near = self._evaluate(ends).points, max(1.0, SAME_OPTIMUM * ends.shape[1])
-        rows = np.flatnonzero(excess(self._known(found), optima) > 0)
-        gaps = ((ends[rows] - ends[rows, None]) ** 2).sum(axis=2)
-        self._fit_at(optima.take(rows[~np.tril(gaps <= near, -1).any(axis=1)]), found)
+        self._fit_at(self._evaluate(ends).points, found)
 
     def _fit_at(self, optima: ScoredPoints, found: list[Mode]) -> None:
         """Fit a Gaussian at each optimum that is uncovered.

@@ -18,7 +18,7 @@ from ehmc_stan.core.reporter import Reporter
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.diagnostics import mixing
 from ehmc_stan.diagnostics.improper import check_spread
-from ehmc_stan.kernels.budget import NOMINAL_DRAWS, transitions_per_draw
+from ehmc_stan.kernels.budget import NOMINAL_DRAWS, radial_chance, transitions_per_draw
 from ehmc_stan.kernels.chains import read_trace
 from ehmc_stan.kernels.hmc import Limits
 from ehmc_stan.parallel.tasks import Runner
@@ -41,22 +41,20 @@ LONGEST_ROUND, MOST_REPEATS = 800, 3
 STEPS_ALLOWANCE = 4
 # The rounds go on until the slowest coordinate has this ESS within one of them.
 ENOUGH_ESS = 30.0
-# A further round may cost this share of a default run, or IDLE_SHARE once refits have stopped
-# helping.
-COST_SHARE, IDLE_SHARE = 0.18, 0.07
-# Shares of the Fisher divergence that a refit leaves. Above the first it has not helped. Below the
-# second the map has changed so much that another round must confirm it.
-LITTLE_GAIN, GREAT_GAIN = 0.85, 0.4
-# The walkers have reached a new region if the map does this many times worse there than before.
-SURPRISE = 5.0
-# Below this ESS per move, integration times longer than a quarter turn are tried.
+# A further round may cost this share of a default run.
+COST_SHARE = 0.12
+# A refit that leaves less than this share of the Fisher divergence has changed the map so much that
+# another round must confirm it.
+GREAT_GAIN = 0.4
+# Below this ESS per move, integration times longer than a quarter turn are tried, and radial moves.
 SLOW = 0.3
 # The most numbers that are kept of a sample's positions.
 SAMPLE_NUMBERS = 4_000_000
-# A map has missed its sample if that is centred this many standard deviations away.
-OFF_CENTER = 2.0
 # Among edges, a candidate move is tried this often by each walker.
 TRIAL_MOVES = 16
+
+# It is shown the map and the states after each round, and may end the moves.
+GiveUp = Callable[[Transport, ScoredPoints], bool]
 
 
 class MovedParticles(NamedTuple):
@@ -104,10 +102,11 @@ class _Round(NamedTuple):
     def mixed(self) -> bool:
         return self.ess >= ENOUGH_ESS and self.long_enough
 
-    def is_worth_doubling(self, cost_share: float) -> bool:
-        """Tell whether twice this round costs at most a share of the run that would follow."""
+    @property
+    def is_worth_doubling(self) -> bool:
+        """Whether twice this round costs little beside the run that would follow."""
         transitions = NOMINAL_DRAWS * transitions_per_draw(self.efficiency)
-        return 2 * WALKERS * self.moves <= cost_share * transitions
+        return 2 * WALKERS * self.moves <= COST_SHARE * transitions
 
 
 def _without_stuck(trace: Floats) -> Floats:
@@ -143,6 +142,7 @@ class Walkers:
         self.time = mixing.QUARTER_TURN
         self.step_size = self.time / (1 + min(divergence, 1e4)) ** 0.25
         self.history: list[Round] = []
+        self.slow = False
         self.room = max(CONFIRMING_ROUND, SAMPLE_NUMBERS // (WALKERS * self.dimension))
 
     def adaptive_walk(self, moves: int) -> Walk:
@@ -152,7 +152,10 @@ class Walkers:
         # Under a poor map, a refit does more than long trajectories would.
         usual = STEPS_ALLOWANCE * math.ceil(self.time / self.step_size)
         steps = min(self.plan.max_steps, 2 * moves + 8, usual)
-        return Walk(integrator, self.time, self.step_size, steps, moves, Limits(RETRIES, False))
+        # HMC only diffuses in the radius, so walkers that start far out in a tail would stay there.
+        radial = radial_chance(self.time / self.step_size) if self.slow else 0.0
+        limits = Limits(RETRIES, False)
+        return Walk(integrator, self.time, self.step_size, steps, moves, limits, radial)
 
     def fixed_walk(self, moves: int, edges: Edges) -> Walk:
         """Plan a round of the moves that jump furthest per gradient, among edges."""
@@ -193,38 +196,29 @@ class Walkers:
         check_spread(self.runner.model, positions.mean(axis=0), positions.std(axis=0))
         efficiency = mixing.efficiency(read_trace(trace).positions) * trace.shape[1] / walk.moves
         done = _Round(trace, walk.moves, self.runner.evaluations - before, efficiency)
+        self.slow = done.long_enough and efficiency < SLOW
         self.history.append(Round("move", 1.0, done.ess, size, self.runner.evaluations))
         return done
 
     def refit(self, sample: ScoredPoints, nonlinear: bool) -> float:
-        """Refit the transport and rescale the step size. Give the share of divergence left."""
+        """Refit the transport, and give the share of the Fisher divergence that is left."""
         sample = self.territory.interior(sample)
         self.fitted = selection.fit_map(sample, self.plan.metric, nonlinear, self.fitted.transport)
         _, after, before = self.fitted
-        eased = (1 + before) / (1 + after)
-        self.step_size *= float(np.clip(np.nan_to_num(eased, nan=1.0) ** 0.25, 0.5, 4.0))
         return (after + 1e-9) / (before + 1e-9)
-
-    def is_pressed_to_border(self, sample: ScoredPoints) -> bool:
-        """Tell whether the scores, blind to the territory's border, have put the map beyond it."""
-        if len(self.territory.transports) == 1:
-            return False
-        z = to_standard(self.fitted.transport, sample.positions)
-        return bool(abs(z.mean(axis=0)).max() > OFF_CENTER)
 
     def correct_by_moments(self, sample: ScoredPoints, ess: float) -> bool:
         """Match the map to a sample's moments. Tell whether the sample had spread far enough."""
-        transport, factors = self.fitted.transport, [np.ones(1)]
+        transport = self.fitted.transport
 
         def widening(z: Floats, axes: Floats) -> Floats:
             spreads = self.runner.map(least_spreads, [(transport, z, axes)])[0]
-            factors.append(np.where(spreads > TOO_NARROW, spreads, 1.0))
-            return factors[-1]
+            return np.where(spreads > TOO_NARROW, spreads, 1.0)
 
         dense = self.plan.metric in ("low_rank", "dense_e")
-        matched = match_moments(transport, sample.positions, ess, dense, widening)
+        matched, widened = match_moments(transport, sample.positions, ess, dense, widening)
         self.fitted = self.fitted._replace(transport=matched)
-        return bool(factors[-1].max() == 1)
+        return not widened
 
     def learn_time(self, sample: ScoredPoints, moves: int) -> None:
         """Learn the integration time under the present transport."""
@@ -265,44 +259,38 @@ def move(
     moves: int,
     good_enough: float,
     edges: Edges,
-    give_up: Callable[[Transport, ScoredPoints], bool] | None = None,
+    give_up: GiveUp,
 ) -> MovedParticles:
     """Move the walkers, first `moves` times each, until a further round would not pay.
 
     A Fisher divergence below `good_enough` needs no improving. `edges` are those already known.
-    `give_up` is shown the map and the states after each round, and may end the moves.
     """
     earlier: list[Floats] = []
-    repeats = points = 0
+    repeats = 0
     while True:
         if not edges.found:
             job = walkers.fitted.transport, walkers.states, walkers.seeds.spawn(1)[0]
             edges = walkers.runner.map(edges_around, [job])[0]
         if edges.found:
-            return _move_among_edges(walkers, edges)
+            return _move_among_edges(walkers, edges, give_up)
         expected = walkers.fitted.divergence
         latest = walkers.advance(walkers.adaptive_walk(moves))
         sample = read_trace(np.concatenate([*earlier, latest.trace], axis=1)).flattened()
         share_left = walkers.refit(sample, walkers.plan.nonlinear and expected >= good_enough)
-        if latest.long_enough and walkers.is_pressed_to_border(sample):
-            walkers.correct_by_moments(sample, latest.ess)
         _, divergence, observed = walkers.fitted
-        surprised = observed > SURPRISE * expected + 1
-        usable = latest.ess > ENOUGH_ESS / 3 and moves > SHORT_ROUND and not surprised
+        usable = latest.ess > ENOUGH_ESS / 3 and moves > SHORT_ROUND
         earlier = [latest.trace[:, -(walkers.room // 2) :]] if usable else []
         if share_left < GREAT_GAIN:
             walkers.time = mixing.QUARTER_TURN
-        elif latest.efficiency < SLOW and latest.long_enough:
+        elif walkers.slow:
             walkers.learn_time(sample, moves)
 
-        confirmed = share_left > GREAT_GAIN and not surprised
+        confirmed = share_left > GREAT_GAIN
         confirmed |= selection.is_near_gaussian(GREAT_GAIN * observed, walkers.dimension)
-        idle = share_left > LITTLE_GAIN and len(sample.positions) > 1.5 * points
-        points = len(sample.positions)
         good = selection.is_near_gaussian(divergence, walkers.dimension) or divergence < good_enough
-        improvable = not good and latest.is_worth_doubling(IDLE_SHARE if idle else COST_SHARE)
+        improvable = not good and latest.is_worth_doubling
         done = (latest.mixed and confirmed and not improvable) or walkers.must_stop(latest)
-        if done or (give_up and give_up(walkers.fitted.transport, sample)):
+        if done or give_up(walkers.fitted.transport, sample):
             return walkers.finish(latest, sample, walkers.adaptive_walk(moves), edges)
         # While the map is changing fast, another round of this length teaches as much as a longer.
         if not confirmed and latest.long_enough and repeats < MOST_REPEATS:
@@ -311,7 +299,7 @@ def move(
             moves *= 2
 
 
-def _move_among_edges(walkers: Walkers, edges: Edges) -> MovedParticles:
+def _move_among_edges(walkers: Walkers, edges: Edges, give_up: GiveUp) -> MovedParticles:
     """Move in rounds as `move` does, but fit the transport to moments as well as scores."""
     moves, repeats, corrected = CONFIRMING_ROUND, 0, False
     while True:
@@ -319,8 +307,8 @@ def _move_among_edges(walkers: Walkers, edges: Edges) -> MovedParticles:
         latest = walkers.advance(walk)
         sample = read_trace(latest.trace).flattened()
         # A round under the scores' map, or a narrow one, says little of how the chains will mix.
-        done = corrected and latest.mixed and not latest.is_worth_doubling(COST_SHARE)
-        if done or walkers.must_stop(latest):
+        done = corrected and latest.mixed and not latest.is_worth_doubling
+        if done or walkers.must_stop(latest) or give_up(walkers.fitted.transport, sample):
             return walkers.finish(latest, sample, walk, edges)
         walkers.refit(sample, walkers.plan.nonlinear)
         corrected = walkers.correct_by_moments(sample, latest.ess) or repeats == MOST_REPEATS

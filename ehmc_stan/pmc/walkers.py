@@ -13,6 +13,7 @@ from ehmc_stan.kernels.chains import write_trace
 from ehmc_stan.kernels.components import confine
 from ehmc_stan.kernels.hmc import Limits, Trajectory, hmc_transition
 from ehmc_stan.kernels.phase_space import Target, copy_point, new_target, refresh_velocity
+from ehmc_stan.kernels.radial import radial_move
 from ehmc_stan.kernels.trajectories import evaluated_points
 from ehmc_stan.native.control import DONE, STOP
 from ehmc_stan.native.jit import Cube, Vector, compiled
@@ -58,6 +59,7 @@ class Walk(NamedTuple):
     max_steps: int
     moves: int
     limits: Limits
+    radial_moves: float = 0.0  # the chance of one before each move
 
 
 def walk_like(kernel: Kernel, walls: bool) -> Walk:
@@ -79,10 +81,14 @@ def _walk(
     step_sizes: Vector,
     trace: Cube,
 ) -> None:
-    integrator, time, _, max_steps, moves, limits = walk
+    integrator, time, _, max_steps, moves, limits, radial_moves = walk
     for walker in range(len(points)):
         point, size = points[walker], walk.step_size
         for move in range(moves):
+            if radial_moves and rng.random() < radial_moves:
+                copy_point(point, spare[2])
+                radial_move(target, point, spare[0], rng)
+                confine(partition, component, point, spare[2], target.work, rng)
             refresh_velocity(point, rng)
             duration = time * (1.0 + TIME_JITTER * (2.0 * rng.random() - 1.0))
             wanted = duration / size + rng.random()

@@ -14,10 +14,12 @@ from ehmc_stan.calibration.offline import Evidence
 from ehmc_stan.core.arrays import Booleans, Floats, Integers
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.plan import Plan
+from ehmc_stan.core.sampler import Sampler
 from ehmc_stan.core.weights import normalized
 from ehmc_stan.diagnostics import causes
 from ehmc_stan.diagnostics.advice import RHAT_LIMIT, slow_density
 from ehmc_stan.diagnostics.convergence import Diagnostics, diagnose
+from ehmc_stan.kernels.budget import WANTED_EFFICIENCY
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.pmc.coverage import (
@@ -28,7 +30,7 @@ from ehmc_stan.pmc.coverage import (
     estimate_log_mass,
     excess,
 )
-from ehmc_stan.pmc.edges import Edges, edges_around, find_edges, wall_warning
+from ehmc_stan.pmc.edges import Edges, edges_around, edges_met, wall_warning
 from ehmc_stan.pmc.missing_mass import Surroundings
 from ehmc_stan.pmc.walkers import Territory, walk_like
 from ehmc_stan.sampling.kept_run import Sampled
@@ -101,6 +103,13 @@ class Audit:
         return self.sampled.trace.flattened()
 
     @cached_property
+    def _sampler(self) -> Sampler:
+        return self.calibration.sampler
+
+    def _territory(self, k: int) -> Territory:
+        return Territory(self._sampler.transports, self._sampler.log_weights, k)
+
+    @cached_property
     def _efficiency(self) -> float:
         ess, size = np.fmin(*self.diagnostics[:2]), self.sampled.draws.stats["lp"].size
         return float(np.fmin.reduce(ess, initial=size)) / size
@@ -115,18 +124,15 @@ class Audit:
     @cached_property
     def _log_mass(self) -> float:
         """The mass of the heaviest component, on the scale of a `Mode`'s."""
-        transports, _, log_weights = zip(*self.calibration.sampler.components, strict=True)
         k, states = max(self._own_states.items(), key=lambda item: len(item[1].positions))
-        territory = Territory(transports, log_weights, k)
-        return (
-            estimate_log_mass(self.runner, transports[k], territory, states, self.rng)
-            - log_weights[k]
-        )
+        transport, _, log_weight = self._sampler.components[k]
+        own = estimate_log_mass(self.runner, transport, self._territory(k), states, self.rng)
+        return own - log_weight
 
     @cached_property
     def _missed(self) -> list[Mode]:
         """The modes that the draws lead to, and whose mass the chains have not sampled well."""
-        components, found = self.calibration.sampler.components, list[Mode]()
+        components, found = self._sampler.components, list[Mode]()
         envelopes = [envelope_of(components[k].transport, s) for k, s in self._own_states.items()]
         particles = self.calibration.particles.positions
         for k in set(range(len(components))) - self._own_states.keys():
@@ -141,12 +147,12 @@ class Audit:
 
     def _envelope_from(self, k: int, particles: Floats) -> list[Envelope]:
         """Give the envelope of a component that the chains were seldom in, from its particles."""
-        transports, _, log_weights = zip(*self.calibration.sampler.components, strict=True)
-        own = particles[Territory(transports, log_weights, k).log_shares(particles) > np.log(0.5)]
-        return [envelope_of(transports[k], evaluate(self.runner, own))] if len(own) else []
+        own = particles[self._territory(k).log_shares(particles) > np.log(0.5)]
+        transport = self._sampler.transports[k]
+        return [envelope_of(transport, evaluate(self.runner, own))] if len(own) else []
 
     def _share(self, mode: Mode) -> float:
-        log_weights = [c.log_weight for c in self.calibration.sampler.components]
+        log_weights = self._sampler.log_weights
         return float(normalized(np.array([mode.log_mass - self._log_mass, *log_weights]))[0])
 
     def _is_missed(self, mode: Mode, envelopes: list[Envelope]) -> bool:
@@ -156,7 +162,10 @@ class Audit:
         own = [envelope_of_mode(mode)]
         inside = (excess(envelopes, self.states) > 0) & (excess(own, self.states) <= 0)
         entries = _entries(inside.reshape(self.sampled.traced_components.shape))
-        return entries < max(FEWEST_ENTRIES, POOR_EFFICIENCY * inside.size * share * (1 - share))
+        independent = inside.size * share * (1 - share)
+        # The share may be an underestimate, so more entries are asked for where they could be had.
+        wanted = min(FEWEST_ENTRIES, WANTED_EFFICIENCY * independent / 2)
+        return entries < max(wanted, POOR_EFFICIENCY * independent)
 
     @cached_property
     def _edges(self) -> Edges:
@@ -169,7 +178,7 @@ class Audit:
             seed = np.random.SeedSequence(self.rng.integers(2**63))
             return self.runner.map(edges_around, [(self.calibration.transport, states, seed)])[0]
         starts, ends = (evaluate(self.runner, failures[:, side].copy()) for side in (0, 1))
-        return self.runner.map(find_edges, [(starts, ends, self.states.log_densities.min())])[0]
+        return self.runner.map(edges_met, [(starts, ends, self.states.log_densities.min())])[0]
 
     def _wall(self) -> list[Fault]:
         if self.calibration.walls or self._edges.wall is None:
@@ -186,7 +195,7 @@ class Audit:
 
     def _uncrossed(self) -> list[Fault]:
         labels: Integers | None = self.sampled.draws.stats.get("component")
-        transports, _, log_weights = zip(*self.calibration.sampler.components, strict=True)
+        transports, log_weights = self._sampler.transports, self._sampler.log_weights
         shares, particles = normalized(np.array(log_weights)), self.calibration.particles.positions
         if labels is None or not any(
             is_seldom_entered(labels == k, s) for k, s in enumerate(shares)

@@ -15,9 +15,10 @@ from ehmc_stan.search.pathfinder import (
     DiagonalGaussian,
     OptimizationPath,
     best_along_path,
-    elbo_noise,
+    elbo_margin,
     optimize,
     polish,
+    restarted,
     smoothed_fit,
 )
 
@@ -27,21 +28,17 @@ FIRST_STARTS, MOST_STARTS = 4, 64
 SEARCH_EVALUATIONS = 380
 # Starts are uniform within ± a radius. The first is Stan's, and further pairs cycle through all.
 RADII = (2.0, 6.0, 12.0, 4.0, 20.0, 8.0)
-# The factor on the first starts of a repeated search. It suits covariates of up to a thousand.
+# The factor on starts that should escape an overflow. It suits covariates of up to a thousand.
 NEAR_ZERO = 1e-3
 # How often a random start is redrawn while the model fails there. The number is Stan's.
 TRIES = 100
 # A model that fails at Stan's radius may work only nearer to 0, or only far from it.
 RETRY_RADII = (2.0, 0.5, 0.1, 2.0, 0.001, 20.0, 200.0)
 # The log density is evaluated at these fractions of the way between two optima. They are separate
-# if it falls this far below the lower one.
+# if it falls below the lower one.
 BETWEEN = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
-VALLEY_DEPTH = 0.05
 # Optima whose log density is within this of the highest are polished before they count as separate.
 POLISH_RANGE = 30.0
-# The smoothed fit is preferred unless its ELBO is lower by this many times `elbo_noise`, because
-# the ELBO in a funnel's neck can look just as good.
-SMOOTHED_MARGIN = 6.0
 
 
 class Starts(NamedTuple):
@@ -75,6 +72,15 @@ def _optimize_from(
     return paths
 
 
+def _climb_if_higher(
+    context: TaskContext, start: Floats, paths: list[OptimizationPath]
+) -> list[OptimizationPath]:
+    """Optimize from a start that lies above all the paths' ends, which shows that they stalled."""
+    highest = max(path.log_densities[0] for path in paths)
+    higher = evaluate_here(context, start).log_densities[0] > highest
+    return [path] if higher and (path := optimize(context, start[0])) else []
+
+
 def _distinct(context: TaskContext, paths: list[OptimizationPath]) -> list[OptimizationPath]:
     """Keep one path for each local optimum, the highest first.
 
@@ -89,18 +95,11 @@ def _distinct(context: TaskContext, paths: list[OptimizationPath]) -> list[Optim
             if np.sum((gap / other.scale) ** 2) < 1.0:
                 break
             between = evaluate_here(context, optimum + BETWEEN[:, None] * gap)
-            if between.log_densities.min() > height - VALLEY_DEPTH:
+            if between.log_densities.min() >= height:
                 break
         else:
             picked.append(path)
     return picked
-
-
-def _valley_between(context: TaskContext, first: Floats, second: Floats) -> bool:
-    """Tell whether the log density between two points falls clearly below that at both."""
-    line = evaluate_here(context, first + np.array([0, *BETWEEN, 1])[:, None] * (second - first))
-    ends = line.log_densities[[0, -1]].min()
-    return bool(line.log_densities.min() < ends - elbo_noise(len(first)))
 
 
 def _separate_modes(context: TaskContext, paths: list[OptimizationPath]) -> list[OptimizationPath]:
@@ -109,7 +108,8 @@ def _separate_modes(context: TaskContext, paths: list[OptimizationPath]) -> list
     Paths that stopped early on one curved ridge look distinct, so they are continued to full
     convergence and compared again.
     """
-    picked = _distinct(context, paths)
+    highest, *others = sorted(paths, key=lambda path: -path.log_densities[0])
+    picked = _distinct(context, [restarted(context, highest), *others])
     if len(picked) == 1:
         return picked
     low = picked[0].log_densities[0] - POLISH_RANGE
@@ -168,6 +168,8 @@ def search(
         extra = _random_starts(more, dimension, True, rng)
         found += runner.map(_optimize_from, [(half, None) for half in np.array_split(extra, 2)])
     paths = [path for block in found for path in block if path is not None]
+    if inits is None and paths:
+        paths += runner.map(_climb_if_higher, [(NEAR_ZERO * starts[:1], paths)])[0]
     if not paths:
         raise _no_start(runner, starts[-1], inits is not None)
     picked = runner.map(_separate_modes, [(paths,)])[0]
@@ -194,9 +196,8 @@ def _gaussians(
     smoothed = runner.map(
         smoothed_fit, list(zip((gaussians[0], other), seeds.spawn(2), strict=True))
     )
-    smoothed.sort(key=lambda gaussian: -gaussian.elbo)
-    if smoothed[0].elbo < gaussians[0].elbo - SMOOTHED_MARGIN * elbo_noise(dimension):
-        return gaussians
-    if not runner.map(_valley_between, [(smoothed[0].center, smoothed[1].center)])[0]:
-        del smoothed[1]
-    return [*smoothed, *(gaussian for gaussian in gaussians if gaussian.at_mode)]
+    best = max(smoothed, key=lambda gaussian: gaussian.elbo)
+    # The ELBO in a funnel's neck can look just as good, so a path's own Gaussian stays only if it
+    # is clearly better. Importance sampling then decides.
+    better = gaussians[:1] if gaussians[0].elbo > best.elbo + elbo_margin(dimension) else []
+    return [*better, best, *(gaussian for gaussian in gaussians if gaussian.at_mode)]

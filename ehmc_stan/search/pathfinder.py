@@ -103,6 +103,19 @@ def optimize(context: TaskContext, start: Floats) -> OptimizationPath | None:
     return OptimizationPath(iterates[rows, :-1], iterates[rows, -1], scale, converged)
 
 
+def restarted(context: TaskContext, path: OptimizationPath) -> OptimizationPath:
+    """Optimize afresh from the end of a converged path, for as long as that clearly gains.
+
+    One huge gradient, as from a start near an overflow, shrinks the estimated scales so far that
+    the steps gain nothing, which looks like convergence.
+    """
+    while path.converged and (again := optimize(context, path.positions[0])):
+        if not again.log_densities[0] > path.log_densities[0] + CANDIDATE_DROP:
+            break
+        path = again
+    return path
+
+
 def maximize_under(context: TaskContext, transport: Transport, z: Floats) -> Floats:
     """Maximize the density of z under a map. Near its own mode that takes only a few steps."""
     iterates = _run_lbfgs(context, z, np.ones(len(z)), MAPPED_ITERATIONS, transport=transport)[0]
@@ -152,9 +165,9 @@ def fit_scales(
     return best
 
 
-def elbo_noise(dimension: int) -> float:
-    """Give the rough size of the Monte Carlo error in an estimated ELBO."""
-    return float(1 + 0.5 * dimension**0.5)
+def elbo_margin(dimension: int) -> float:
+    """Give the difference of two estimated ELBOs that is clearly more than Monte Carlo error."""
+    return float(2 + dimension**0.5)
 
 
 def best_along_path(
@@ -166,7 +179,7 @@ def best_along_path(
     little, the path ended at an ordinary mode.
     """
     rng, scale = np.random.default_rng(seed), path.scale
-    margin, gaussians = 2 * elbo_noise(len(scale)), list[DiagonalGaussian]()
+    margin, gaussians = elbo_margin(len(scale)), list[DiagonalGaussian]()
     with np.errstate(all="ignore"):
         for position in path.positions:
             gaussian = fit_scales(context, position, scale, rng)
@@ -176,10 +189,7 @@ def best_along_path(
             scale = gaussian.scale
     best = max(gaussians, key=lambda gaussian: gaussian.elbo)
     fall = path.log_densities[0] - path.log_densities[len(gaussians) - 1]
-    if path.converged and fall < 2 * margin:
-        return best._replace(at_mode=True)
-    # The ELBO is flat along a funnel's neck, so take the earliest iterate within noise of the best.
-    return next(gaussian for gaussian in reversed(gaussians) if gaussian.elbo >= best.elbo - margin)
+    return best._replace(at_mode=bool(path.converged and fall < 2 * margin))
 
 
 def smoothed_fit(
@@ -202,7 +212,7 @@ def smoothed_fit(
             gaussian = fit_scales(
                 context, iterates[-1, :-1] if len(iterates) else gaussian.center, width, rng
             )
-            if stage > len(WIDENING) and not gaussian.elbo > best + elbo_noise(dimension) / 2:
+            if stage > len(WIDENING) and not gaussian.elbo > best + elbo_margin(dimension) / 4:
                 break
             best = max(best, gaussian.elbo) if stage >= len(WIDENING) else best
     return gaussian

@@ -22,8 +22,6 @@ from ehmc_stan.transport.proposals import draw
 # A round has 2d + SPARE_POINTS points, enough to fit a dense covariance. Beyond DENSE_DIMENSION the
 # fit has low rank, and a round has LOW_RANK_POINTS.
 SPARE_POINTS, LOW_RANK_POINTS = 20, 256
-# A fit to uncovered points is mostly a false lead. In many dimensions this halves what those cost.
-LEAD_POINTS = 128
 # Rounds end after this many, or once the ESS exceeds GOOD_SHARE of the points, or once the ELBO
 # rises by less than SMALLEST_RISE.
 MOST_ROUNDS = 10
@@ -104,14 +102,15 @@ def _rounds(
     """Give the best round, and whether the model failed in any."""
     dimension, failed = runner.model.dimension, False
     count = 2 * dimension + SPARE_POINTS if dimension <= DENSE_DIMENSION else LOW_RANK_POINTS
-    count = min(count, plan.training_particles, LEAD_POINTS if wanted else count)
+    count = min(count, plan.training_particles)
     history: list[Round] = []
     best, highest = None, (-np.inf, -1)
     for _ in range(min(MOST_ROUNDS, plan.max_rounds)):
         positions, log_densities = draw(proposal, count, dimension, rng)
         sample = evaluate(runner, positions)
         log_weights = sample.log_densities - log_densities
-        good = np.isfinite(log_weights)
+        # A score whose square overflows cannot be fitted to.
+        good = np.isfinite(log_weights + np.einsum("ij,ij->i", sample.scores, sample.scores))
         valid, failed = good.sum(), failed or not good.all()
         good &= wanted(sample) if wanted else True
         if 2 * good.sum() < valid:

@@ -15,12 +15,14 @@ THRESHOLD = 4.6
 
 
 def _features(values: np.ndarray, exact: np.ndarray) -> dict[str, np.ndarray]:
-    if np.isin(exact, (0, 1)).all():
+    """Give the functions of a quantity whose means are judged. `exact` is sorted."""
+    if exact[0] >= 0 and np.isin(exact, (0, 1)).all():
         # Too few draws would fall in a rarer region for its error to be Gaussian.
         return {"probability": values} if TRIM < exact.mean() < 1 - TRIM else {}
-    cut = np.clip(values, *np.quantile(exact, [TRIM, 1 - TRIM]))
-    below = {f"below {q:.0%}": values < np.quantile(exact, q) for q in QUANTILES}
-    return {"mean": cut, "variance": (cut - np.median(exact)) ** 2, **below}
+    quantile = {q: exact[int(q * len(exact))] for q in (TRIM, 1 - TRIM, *QUANTILES)}
+    cut = np.clip(values, quantile[TRIM], quantile[1 - TRIM])
+    below = {f"below {q:.0%}": values < quantile[q] for q in QUANTILES}
+    return {"mean": cut, "variance": (cut - quantile[0.5]) ** 2, **below}
 
 
 def error_of_mean(series: np.ndarray, mean: float, variance: float, noise: float = 0.0) -> float:
@@ -39,7 +41,7 @@ def error_of_mean(series: np.ndarray, mean: float, variance: float, noise: float
 def worst_error(run: np.ndarray, exact: np.ndarray) -> tuple[float, str]:
     """Give the largest error, and what it is in. `run` is shaped (chain, draw, quantity)."""
     errors = {}
-    for k, column in enumerate(exact.T):
+    for k, column in enumerate(np.sort(exact.T, axis=1)):
         truths = _features(column, column)
         for name, series in _features(run[:, :, k], column).items():
             mean, variance = truths[name].mean(), truths[name].var()

@@ -73,7 +73,7 @@ def test_a_released_calibration_with_modes_still_crosses_between_them():
     assert np.diff(result["sample_stats"]["component"].values).astype(bool).mean() > 0.1
 
 
-@pytest.mark.parametrize("seed", range(1, 7))
+@pytest.mark.parametrize("seed", [*range(1, 7), 10, 38])
 def test_a_search_that_starts_in_an_overflow_is_repeated(write_model, seed):
     program = write_model("""
         data { vector[6] dose; array[6] int count; }
@@ -94,6 +94,7 @@ def test_a_search_that_starts_in_an_overflow_is_repeated(write_model, seed):
 WALLS = {
     "reject": ('if (a < 0) reject("negative");', "a ~ std_normal();", stats.halfnorm()),
     "support": ("a ~ exponential(2);", "", stats.expon(scale=0.5)),
+    "vanishing": ("a ~ gamma(1.7, 1);", "", stats.gamma(1.7)),
 }
 
 
