@@ -25,7 +25,7 @@ from ehmc_stan.native import jit
 from ehmc_stan.nuts.options import Options
 from ehmc_stan.parallel.blas import one_blas_thread
 from ehmc_stan.parallel.runners import open_runner
-from ehmc_stan.parallel.tasks import Runner
+from ehmc_stan.parallel.tasks import LEAST_WIDTH, MOST_WIDTH, Runner
 from ehmc_stan.results.labels import Labels
 from ehmc_stan.sampling.kept_run import Interrupted
 from ehmc_stan.sampling.recalibration import sample_and_recalibrate
@@ -140,6 +140,8 @@ class Pipeline:
             one_blas_thread,
             np.errstate(all="ignore"),
         ):
+            runner.width = min(max(request.chains, LEAST_WIDTH), MOST_WIDTH)
+            runner.tally = self.reporter.count
             yield runner
 
     def _learn(self, runner: Runner, earlier: Calibration | None) -> Calibration:
@@ -172,6 +174,7 @@ class Pipeline:
             "e_bfmi": advice.energy_fraction(draws.stats),
             "preset": calibration.preset,
             "backend": self.model.backend,
+            "fast_math": int(runner.fast_math),
             "threads": getattr(runner, "threads", None),
             **_versions(self.model.backend),
         }

@@ -1,10 +1,11 @@
-"""Progress bars in a terminal or a notebook, and none in a pipe."""
+"""Progress bars in a terminal or a notebook, and a line now and then in a pipe."""
 
 import sys
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from datetime import timedelta
 from typing import Any
 
 from ehmc_stan.core.messages import printable
@@ -12,15 +13,55 @@ from ehmc_stan.core.reporter import Reporter
 
 # The least time between two drawings of the bars, each of which takes milliseconds.
 REDRAW_SECONDS = 0.1
+# In a pipe, a run says where it is after this long, and then after each further tenth of its age.
+LINE_SECONDS, LINE_SHARE = 15.0, 0.1
+# A stage's time left is estimated once it has run for this long.
+ESTIMATE_SECONDS = 1.0
 # Wide enough for the longest stage's name beside a bar.
-NOTEBOOK_COLUMNS = 100
+NOTEBOOK_COLUMNS = 120
 
 # Two calls at once would draw over each other, so the terminal goes to the first.
 _terminal = threading.Lock()
 
 
+def _clock(seconds: float) -> str:
+    return str(timedelta(seconds=round(seconds)))
+
+
 class Notes(Reporter):
-    """Explains one-time waits on standard error, and draws no bars."""
+    """Explains one-time waits on standard error, and says where a long run is. It draws no bars."""
+
+    def __init__(self) -> None:
+        self._start = self._stage_start = time.monotonic()
+        self._due = self._start + LINE_SECONDS
+        self._name, self._total, self._done, self._evaluations = "", 0, 0, 0
+
+    def stage(self, name: str, total: int | None = None) -> None:
+        self._name, self._total, self._done = name, total or 0, 0
+        self._stage_start = time.monotonic()
+
+    def update(self, done: int, detail: str = "") -> None:
+        self._done = done
+        self._refresh()
+
+    def count(self, evaluations: int) -> None:
+        self._evaluations = evaluations
+        self._refresh()
+
+    def _status(self) -> str:
+        """Give the evaluations so far, and the stage's time left if its pace is known."""
+        parts = [f"{self._evaluations:,} evaluations"] if self._evaluations else []
+        elapsed = time.monotonic() - self._stage_start
+        if 0 < self._done < self._total and elapsed >= ESTIMATE_SECONDS:
+            parts.append(f"{_clock(elapsed * (self._total / self._done - 1))} left")
+        return ", ".join(parts)
+
+    def _refresh(self) -> None:
+        if (now := time.monotonic()) >= self._due:
+            self._due = now + max(LINE_SECONDS, LINE_SHARE * (now - self._start))
+            share = f"{self._done / self._total:.0%}" if self._total else ""
+            status = ", ".join(filter(None, (share, self._status())))
+            self.note(f"[{_clock(now - self._start)}] {self._name}: {status}")
 
     def note(self, message: str) -> None:
         with suppress(OSError, ValueError, AttributeError):  # closed, or absent
@@ -35,6 +76,7 @@ class Bars(Notes):
         from rich import progress
         from rich.console import Console
 
+        super().__init__()
         self._bars = progress.Progress(
             progress.TextColumn("{task.description}", markup=False),
             progress.BarColumn(bar_width=20),
@@ -47,11 +89,13 @@ class Bars(Notes):
         )
         self._rows: dict[str, Any] = {}
         self._row: Any = None
+        self._detail = ""
         self._drawn = -REDRAW_SECONDS
 
     def stage(self, name: str, total: int | None = None) -> None:
         self._complete()
-        kind = name.partition(",")[0]
+        super().stage(name, total)
+        self._detail, kind = "", name.partition(",")[0]
         if kind in self._rows:
             self._bars.remove_task(self._rows[kind])
         # Rich draws at once when a task is added to running bars, so they are stopped meanwhile.
@@ -61,8 +105,13 @@ class Bars(Notes):
         self._draw()
 
     def update(self, done: int, detail: str = "") -> None:
+        self._detail = printable(detail)
+        super().update(done)
+
+    def _refresh(self) -> None:
         if self._row is not None:
-            self._bars.update(self._row, completed=done, detail=printable(detail))
+            detail = ", ".join(filter(None, (self._detail, self._status())))
+            self._bars.update(self._row, completed=self._done, detail=detail)
             if time.monotonic() - self._drawn >= REDRAW_SECONDS:
                 self._draw()
 

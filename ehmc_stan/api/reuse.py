@@ -82,7 +82,10 @@ def adopt(calibration: Calibration, request: Request, nuts: bool) -> tuple[Calib
 
 def _warn_of_unused(calibration: Calibration, request: Request, nuts: bool) -> None:
     """Name the arguments that only calibrating could follow, unless it did follow them."""
-    heeded = (*_OF_THE_KERNEL, "recalibrations", *(("metric", "adapt_delta") if nuts else ()))
+    of_nuts = ("metric", "adapt_delta") if nuts else ()
+    # The fast mode can be turned off at any time, but on only by calibration's check.
+    obeyed = calibration.findings.fast_math or not request.changes.get("fast_math")
+    heeded = (*_OF_THE_KERNEL, "recalibrations", *of_nuts, *(["fast_math"] if obeyed else []))
     unused = [
         name
         for name, text in _as_text(request.changes).items()

@@ -112,11 +112,13 @@ def resample_move(
         raise failure_at_particles(work, sample)
     if effective_size(seed.log_weights[good]) < TRUSTED_SHARE * len(good):
         first_round = moves.SHORT_ROUND
+    elif moves.walker_count(work.runner) > moves.FEWEST_WALKERS:
+        first_round //= 2
     # Only the importance weights are tempered, so that no walker starts outside its territory.
     beta = tempering(seed.log_weights[good], WALKER_SHARE * good.sum())
     weights = normalized((log_weights - (1 - beta) * seed.log_weights)[good])
     start = sample.take(good).take(
-        resample(weights, max(moves.WALKERS, len(weights) // 2), work.rng)
+        resample(weights, max(moves.walker_count(work.runner), len(weights) // 2), work.rng)
     )
     with work.timed("moves"):
         walkers = moves.Walkers(

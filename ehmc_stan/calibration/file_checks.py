@@ -93,6 +93,7 @@ def _check_component(arrays: Arrays) -> None:
         "'directions' are not orthonormal",
     )
     _check_nonlinear(arrays, dimension)
+    _check_sparse(arrays, dimension)
 
 
 def _array(dataset: xr.Dataset, name: str, column: Column) -> NDArray[Any]:
@@ -129,3 +130,29 @@ def _check_nonlinear(arrays: Arrays, dimension: int) -> None:
     latest = np.maximum(turn[arrays["term_parent"]], turn[arrays["term_other"]])
     for node, span in enumerate(map(slice, arrays["node_first"], arrays["node_last"])):
         _require(latest[span] < node, f"node {node} depends on itself or on a later node")
+
+
+def _check_sparse(arrays: Arrays, dimension: int) -> None:
+    """Check that the sparse layer stays inside its arrays, and is triangular."""
+    index, last = arrays["sparse_row_index"], arrays["sparse_row_last"]
+    parents, factor = arrays["sparse_parent"], arrays["sparse_factor"]
+    if not len(index) + len(parents) + len(factor):
+        return
+    _require(
+        0 < len(index) == dimension and np.sort(index) == np.arange(dimension),
+        "'sparse_row_index' does not hold each coordinate once",
+    )
+    _within(arrays, "sparse_row_last", np.append(0, last[:-1]), len(parents))
+    _require(last[-1] == len(parents), "'sparse_row_last' is out of range")
+    _within(arrays, "sparse_parent", 0, dimension - 1)
+    _within(arrays, "sparse_row_damping", 0)
+    row_of_entry = np.repeat(np.arange(dimension), np.diff(last, prepend=0))
+    _require(np.argsort(index)[parents] < row_of_entry, "the sparse layer is not triangular")
+    tables, rest = divmod(len(factor), 2 * dimension + len(parents))
+    _require(0 < tables <= dimension and not rest, "'sparse_factor' has the wrong length")
+    given = np.arange(tables - 1)
+    own = factor.reshape(tables, -1)[:, np.append(given, dimension + given)]
+    _require(
+        not (own.any() or last[given].any() or arrays["sparse_row_lead"][given].any()),
+        "the sparse layer changes its own hyperparameters",
+    )

@@ -18,7 +18,7 @@ from ehmc_stan.core.fingerprint import Fingerprint
 from ehmc_stan.core.kernel import Kernel
 from ehmc_stan.core.particles import Particles, Round
 from ehmc_stan.core.sampler import Component
-from ehmc_stan.core.transport import NODE, SHAPE, TERM, Transport
+from ehmc_stan.core.transport import NODE, ROW, SHAPE, TERM, Transport
 
 FORMAT = "ehmc_stan calibration"
 FORMAT_VERSION = 2
@@ -33,7 +33,9 @@ class Column(NamedTuple):
     dtype: type
 
 
-_RECORDS = {"shape": SHAPE, "node": NODE, "term": TERM}
+# Each table of records, with its field of a `Transport`.
+_RECORDS = {"shape": SHAPE, "node": NODE, "term": TERM, "sparse_row": ROW}
+_FIELDS = {"shape": "shapes", "node": "nodes", "term": "terms", "sparse_row": "rows"}
 _LINEAR = ("shift", "scale", "directions", "stretch", "center", "spread")
 _ROUND = ("round_kind", "beta", "ess", "round_size", "round_evaluations")
 _CHOICE, _SECONDS = "choice_", "seconds_"
@@ -56,6 +58,8 @@ COLUMNS = {
         for table, dtype in _RECORDS.items()
         for name in dtype.names or ()
     },
+    "sparse_parent": Column(("nonzero",), np.int64),
+    "sparse_factor": Column(("coefficient",), np.float64),
     "particle_position": Column(("particle", "coordinate"), np.float64),
     "particle_weight": Column(("particle",), np.float64),
     "round_kind": Column(("round",), np.str_),
@@ -123,10 +127,12 @@ def _component_arrays(component: Component) -> dict[str, Any]:
         "integrator": kernel.integrators,
         "weight": kernel.weights,
         "log_weight": log_weight,
+        "sparse_parent": transport.parents,
+        "sparse_factor": transport.factor,
     }
     parts |= {name: getattr(transport, name) for name in _LINEAR}
     for table, dtype in _RECORDS.items():
-        records = getattr(transport, f"{table}s")
+        records = getattr(transport, _FIELDS[table])
         parts |= {f"{table}_{name}": records[name] for name in dtype.names or ()}
     return parts
 
@@ -195,6 +201,9 @@ def _component(arrays: Arrays, attributes: Mapping[str, Any]) -> Component:
         shapes=_records(arrays, "shape"),
         nodes=_records(arrays, "node"),
         terms=_records(arrays, "term"),
+        rows=_records(arrays, "sparse_row"),
+        parents=arrays["sparse_parent"],
+        factor=arrays["sparse_factor"],
     )
     kernel = Kernel(
         step_sizes=arrays["step_size"],

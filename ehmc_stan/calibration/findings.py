@@ -18,6 +18,7 @@ class Findings(NamedTuple):
     fisher_divergence: float = 0.0  # 0 unless tuning was pooled
     recalibrations: int = 0
     requested: tuple[tuple[str, str], ...] = ()  # the user's arguments and settings, as text
+    fast_math: int = 0  # 1 if the runtime's fast mode agreed with its plain one
 
     def record_in(self, choices: Choices) -> Choices:
         """Give the choices with these findings among them, as a file stores both."""
@@ -31,6 +32,7 @@ _RANGES: dict[str, tuple[Any, int]] = {
     "modes": (Integral, 1),
     "fisher_divergence": (Real, 0),
     "recalibrations": (Integral, 0),
+    "fast_math": (Integral, 0),
 }
 
 

@@ -19,7 +19,8 @@ from ehmc_stan.core.transport import Transport
 from ehmc_stan.core.weights import resample
 from ehmc_stan.kernels.budget import WANTED_EFFICIENCY
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS
-from ehmc_stan.kernels.trajectories import as_scored, evaluated_points
+from ehmc_stan.kernels.trajectories import as_scored, evaluate_under
+from ehmc_stan.parallel.fast_math import choose_mode, spanning
 from ehmc_stan.pmc import moves
 from ehmc_stan.pmc.edges import Edges
 from ehmc_stan.pmc.walkers import Territory
@@ -27,7 +28,8 @@ from ehmc_stan.search.modes import Mode, Searched
 from ehmc_stan.search.multistart import Starts
 from ehmc_stan.transport.inverse import to_standard
 from ehmc_stan.transport.linear import linear_map
-from ehmc_stan.transport.selection import FEWEST_POINTS, fit_map
+from ehmc_stan.transport.selection import FEWEST_POINTS, fitter_for
+from ehmc_stan.transport.sparse import hyperparameter_count
 
 # A refit reweights this many of the old particles. It is done when its transport leaves at most
 # this multiple of the Fisher divergence that the old one did.
@@ -45,6 +47,7 @@ class Evidence(NamedTuple):
     missed: list[Mode]  # their masses are on the scale of `log_mass`
     log_mass: float  # of the heaviest component
     edges: Edges
+    cost: int  # its evaluations
 
 
 def calibrate(work: Workspace, starts: Starts | None) -> Calibration:
@@ -54,6 +57,8 @@ def calibrate(work: Workspace, starts: Starts | None) -> Calibration:
         still = plain_sampler(linear_map(nothing, nothing), make_kernel([1.0], [0]))
         return _finish(work, Population([]), Tuning(still, Particles(nothing[None])))
     first = find_first_proposal(work, starts)
+    if work.plan.fast_math and first.modes:
+        choose_mode(work.runner, spanning(first.modes[0].approximation.sample).positions)
     population = populate(work, first)
     return _finish(work, population, tune(work, population))
 
@@ -62,10 +67,12 @@ def refit(work: Workspace, old: Calibration) -> Calibration:
     """Calibrate from what was learned for a nearby posterior, or afresh if that cannot serve."""
     if not work.runner.model.dimension or old.findings.modes != 1:
         return calibrate(work, None)
+    if work.plan.fast_math:
+        choose_mode(work.runner, old.particles.positions)
     rows = resample(old.particles.weights, REFIT_PARTICLES, work.rng)
     # Under the old transport the particles are about standard Gaussian, which gives their weights.
     seed = _weighted(work, old.transport, to_standard(old.transport, old.particles.positions[rows]))
-    if np.isfinite(seed.log_weights).sum() < moves.WALKERS:
+    if np.isfinite(seed.log_weights).sum() < moves.FEWEST_WALKERS:
         return calibrate(work, None)
     work.choices["refitted"] = 1
     seed = seed._replace(good_enough=REFIT_SLACK * old.findings.fisher_divergence)
@@ -91,8 +98,9 @@ def recalibrate(work: Workspace, old: Calibration, evidence: Evidence) -> Calibr
             seed, before = _weighted(work, transport, z), np.inf
         else:
             with work.timed("moves", "Calibrating again"):
-                transport, _, before = fit_map(
-                    own, work.plan.metric, work.plan.nonlinear, transport
+                fitter = fitter_for(work.runner, work.plan.metric, work.rng)
+                transport, _, before = fitter.fit(
+                    own, work.plan.nonlinear, transport, evidence.cost
                 )
             seed = Seed(transport, own, np.zeros(len(own.positions)))
         seeds.append(seed._replace(log_mass=masses[n], edges=evidence.edges))
@@ -116,7 +124,7 @@ def recalibrate(work: Workspace, old: Calibration, evidence: Evidence) -> Calibr
 
 def _weighted(work: Workspace, transport: Transport, z: Floats) -> Seed:
     """Evaluate standard Gaussian points under a map, and give them their importance weights."""
-    points = work.runner.map(evaluated_points, [(transport, z)])[0]
+    points = evaluate_under(work.runner, transport, z)
     sample = as_scored(points)
     return Seed(transport, sample, points[:, NUMBERS, DENSITY] + 0.5 * (z * z).sum(axis=1))
 
@@ -129,7 +137,10 @@ def _slowed(part: Part, efficiency: float) -> Part:
 
 def _finish(work: Workspace, population: Population, tuning: Tuning) -> Calibration:
     plan, ((transport, kernel, _), *others) = work.plan, tuning.sampler.components
-    findings = Findings(modes=max(population.modes, 1 + len(others)))
+    if work.runner.fast_math:  # the first check was made before the mass was known
+        choose_mode(work.runner, tuning.particles.positions)
+    fast_math = int(work.runner.fast_math)
+    findings = Findings(modes=max(population.modes, 1 + len(others)), fast_math=fast_math)
     if plan.tuning == "pooled" and population.parts:
         findings = findings._replace(fisher_divergence=population.parts[0].moved.divergence)
     choices = work.choices | {
@@ -138,7 +149,10 @@ def _finish(work: Workspace, population: Population, tuning: Tuning) -> Calibrat
         "rank": len(transport.stretch),
         "nodes": len(transport.nodes),
         "shapes": len(transport.shapes),
+        "nonzeros": len(transport.parents),
+        "hyperparameters": hyperparameter_count(transport),
         "modes": findings.modes,
+        "fast_math": fast_math,
     }
     return Calibration(
         transport=transport,

@@ -27,8 +27,6 @@ ROWS, JITTER, SHORT_JITTER, SHORT = 8, 0.3, 0.08, 2
 # Where short trajectories have an acceptance below CAREFUL_BELOW, this share of the transitions
 # takes CAREFUL_FACTOR times the steps. That frees a chain from places where the usual ones stick.
 CAREFUL_SHARE, CAREFUL_FACTOR, CAREFUL_BELOW = 0.12, 3, 0.88
-# The jobs that one candidate's trial is divided into.
-TRIAL_BLOCKS = 2
 
 
 class Trial(NamedTuple):
@@ -77,10 +75,12 @@ class _Trials:
         transport: Transport,
         z: Floats,
         time: float,
+        overhead: float,
         seeds: np.random.SeedSequence,
     ) -> None:
+        self.overhead = overhead
         self.runner, self.plan, self.transport, self.time = runner, plan, transport, time
-        jobs = [(transport, block) for block in np.array_split(z, min(TRIAL_BLOCKS, len(z)))]
+        jobs = [(transport, block) for block in np.array_split(z, min(runner.width // 2, len(z)))]
         self.blocks = list(
             zip(runner.map(evaluated_points, jobs), seeds.spawn(len(jobs)), strict=True)
         )
@@ -103,9 +103,9 @@ class _Trials:
     def merit(self, trial: Trial) -> float:
         """Rank by ESS a gradient, or, given p0, by cost among those that reach it."""
         if self.plan.acceptance is None:
-            return trial.efficiency / trial.steps
+            return trial.efficiency / (trial.steps + self.overhead)
         shortfall = self.plan.acceptance - trial.acceptance * (1 - trial.retried)
-        return 1 / trial.steps if shortfall <= 0 else -shortfall
+        return 1 / (trial.steps + self.overhead) if shortfall <= 0 else -shortfall
 
     def best(self) -> Trial:
         return max(reversed(self.done.values()), key=self.merit)
@@ -123,7 +123,7 @@ def _best_candidate(trials: _Trials, integrators: list[int], guess: float) -> Tr
         while 0 <= place < len(ladder):
             best = trials.best()
             # A longer path cannot win if it would lose even with every transition accepted.
-            if direction > 0 and trials.merit(best) >= 1 / ladder[place]:
+            if direction > 0 and trials.merit(best) >= 1 / (ladder[place] + trials.overhead):
                 break
             trial = trials.run(integrator, ladder[place])
             if trial is not trials.best() and (direction < 0 or best.acceptance > 0.5):
@@ -139,10 +139,14 @@ def tune(
     z: Floats,
     time: float,
     step_size: float,
+    overhead: float,
     seeds: np.random.SeedSequence,
 ) -> tuple[Kernel, Trial]:
-    """Choose the integrator and the table for paths of about `time`, from a guess at the step."""
-    trials = _Trials(runner, plan, transport, z, time, seeds)
+    """Choose the integrator and the table for paths of about `time`, from a guess at the step.
+
+    `overhead` is a transition's share of the costs that its length does not change, in gradients.
+    """
+    trials = _Trials(runner, plan, transport, z, time, overhead, seeds)
     free, guess = plan.integrator == "auto", max(time / step_size, 1.0)
     integrators = [SPLIT] if free else [INTEGRATOR_NAMES.index(plan.integrator)]
     if free and guess > SHORT:

@@ -10,9 +10,11 @@ from ehmc_stan.calibration.workspace import Workspace
 from ehmc_stan.core.kernel import INTEGRATOR_NAMES, ROTATION, SPLIT, Kernel, make_kernel
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.diagnostics.mixing import tail_time
+from ehmc_stan.kernels.budget import NOMINAL_DRAWS, transitions_per_draw
 from ehmc_stan.pmc.moves import MovedParticles
-from ehmc_stan.pmc.walkers import TIME_JITTER
+from ehmc_stan.pmc.walkers import ACCEPTANCE, TIME_JITTER
 from ehmc_stan.transport.inverse import standardize, to_standard
+from ehmc_stan.transport.prices import DRAW_STEPS, prices_of
 
 # The transport is widened by this times √(divergence / d). One that is too wide loses a little
 # acceptance, while one that is too narrow makes chains stick in the tails.
@@ -73,10 +75,15 @@ def _by_trial(work: Workspace, moved: MovedParticles) -> Tuned:
     widening = WIDENING * (min(moved.divergence, 1.0) / len(transport.scale)) ** 0.5
     transport = transport._replace(scale=transport.scale * (1 + widening))
     z = to_standard(transport, moved.particles(plan.particles).positions)
+    a_draw = prices_of(work.runner.model).in_evaluations(DRAW_STEPS)
+    a_draw += work.runner.evaluations / NOMINAL_DRAWS
+    overhead = a_draw / transitions_per_draw(moved.efficiency)
     kernel, trial = pooled.tune(
-        work.runner, plan, transport, z, walk.time, walk.step_size, work.stream()
+        work.runner, plan, transport, z, walk.time, walk.step_size, overhead, work.stream()
     )
-    efficiency = min(moved.efficiency, trial.efficiency + 1e-9)
+    # One less the autocorrelation is in proportion to the acceptance rate.
+    renewal = 2 * moved.efficiency / (1 + moved.efficiency) * max(1, trial.acceptance / ACCEPTANCE)
+    efficiency = min(renewal / (2 - renewal), trial.efficiency + 1e-9)
     if heavy := _has_heavy_tails(transport, moved):
         efficiency /= HEAVY_MARGIN
     return Tuned(

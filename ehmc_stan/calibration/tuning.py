@@ -122,9 +122,8 @@ def _join(
         rates = np.minimum(np.array(work.runner.map(_exit_rate, jobs)) / (1 - weights), 1.0)
         efficiencies = np.minimum(efficiencies, rates / (2 - rates))
     efficiency = float((efficiencies / np.clip(weights / TAIL, LEAST_SAY, 1)).min())
-    return with_transitions(
-        int(plan.transitions_per_draw or transitions_per_draw(efficiency, steps))
-    )
+    chosen = transitions_per_draw(efficiency, steps, work.runner.model.dimension)
+    return with_transitions(int(plan.transitions_per_draw or chosen))
 
 
 def _exit_rate(

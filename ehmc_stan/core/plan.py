@@ -57,6 +57,7 @@ class Plan:
     transitions_per_draw: int | None = 1
     refresh_probability: float = 1.0
     prhmc_variant: Literal[1, 2] = 1
+    fast_math: bool = False
 
     @property
     def needs_fitted_transport(self) -> bool:
@@ -82,6 +83,7 @@ PRESETS: dict[Preset, Plan] = {
         integrator="auto",
         retries=4,
         transitions_per_draw=None,
+        fast_math=True,
     ),
 }
 

@@ -10,5 +10,8 @@ class Reporter:
     def update(self, done: int, detail: str = "") -> None:
         """Say how many units of the current stage are done."""
 
+    def count(self, evaluations: int) -> None:
+        """Say how many evaluations of the model the call has made so far."""
+
     def note(self, message: str) -> None:
         """Explain a one-time wait, such as a compilation."""

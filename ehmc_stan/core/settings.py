@@ -183,6 +183,8 @@ class Settings(_Checked):
             gives the paper's partially refreshed HMC (prHMC), which cannot retry. Default: 1.
         prhmc_variant: Between refreshments, 1 keeps the step size and the length, and 2 draws the
             length anew. Default: 1.
+        fast_math: Use the embedded runtime's fast mode, if it gives the plain mode's density and
+            gradient at calibration's points. Default: True (auto), False (paper).
 
     Raises:
         EhmcError: For an unknown name, a value out of range, or two fields that contradict each
@@ -217,6 +219,8 @@ class Settings(_Checked):
     transitions_per_draw: int | None = None
     refresh_probability: float | None = None  # η
     prhmc_variant: Literal[1, 2] | None = None
+    # Model
+    fast_math: bool | None = None
 
     _rules: ClassVar = {
         "family": validation.one_of(*get_args(Family)),
@@ -250,6 +254,7 @@ class Settings(_Checked):
         "transitions_per_draw": validation.whole(1),
         "refresh_probability": validation.number("above 0 and at most 1", lambda eta: 0 < eta <= 1),
         "prhmc_variant": validation.whole(1, 2),
+        "fast_math": validation.flag,
     }
 
     def __post_init__(self) -> None:

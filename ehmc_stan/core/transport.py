@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ehmc_stan.core.arrays import Floats, Records
+from ehmc_stan.core.arrays import Floats, Integers, Records
 
 # A shape replaces coordinate `index` by location + scale·S(y). S is a sinh-arcsinh transformation,
 # which grows as |y|^left in the lower tail and as y^right in the upper one.
@@ -34,18 +34,26 @@ NODE = np.dtype(
 # 1 for t / (floor + t²), and 2 for 1 / (floor + t²). The last two let a mean vary with σ, as it
 # does under partial pooling.
 TERM = np.dtype([("parent", "i8"), ("other", "i8"), ("gate", "i8"), ("weight", "f8")])
+# A row of the sparse layer sets x[index] = offset + Σ b·x[parent] + exp(log s)·(u[index] + lead).
+# Its parents have earlier rows, and are `parents[first:last]`, where first is the previous row's
+# last. The coefficients of all rows make one table: the d values of log s, the d offsets, and a b
+# for each parent. `factor` holds that table, and then its slope in each of the first few
+# coordinates of `rows`, the hyperparameters. Their own rows have only a `damping`: the slopes of b
+# multiply u / √(1 + (damping·u)²) in place of u.
+ROW = np.dtype([("index", "i8"), ("last", "i8"), ("lead", "f8"), ("damping", "f8")])
 
 
 class Transport(NamedTuple):
-    """A map from the standard space z to the unconstrained parameters θ, in four steps.
+    """A map from the standard space z to the unconstrained parameters θ, in five steps.
 
     1. Linear: y = shift + scale·(z + Uᵀ(stretch − 1)·Uz), where U is `directions`.
     2. Shapes: a few coordinates get skew or heavy tails, each on its own.
     3. Nodes, in order: a coordinate gets a mean and a scale that depend on its parents.
-    4. With u for the result of these steps, θ = center + spread·u.
+    4. Sparse: a triangular solve with a Cholesky factor that varies with a few hyperparameters.
+    5. With x for the result of these steps, θ = center + spread·x.
 
-    Without shapes and nodes θ = y, and HMC in z is HMC in θ with the covariance of y as the inverse
-    mass matrix.
+    With the first step alone θ = y, and HMC in z is HMC in θ with the covariance of y as the
+    inverse mass matrix.
     """
 
     shift: Floats  # (d,)
@@ -57,3 +65,6 @@ class Transport(NamedTuple):
     terms: Records  # of TERM
     center: Floats  # (d,)
     spread: Floats  # (d,)
+    rows: Records = np.empty(0, ROW)  # d of them, or none
+    parents: Integers = np.empty(0, np.int64)
+    factor: Floats = np.empty(0)

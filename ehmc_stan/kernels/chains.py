@@ -157,11 +157,7 @@ def run_chains(
     leaves rows of zeros in the statistics.
     """
     model, rng, points = context.model, np.random.default_rng(seed), points.copy()
-    dimension, count, (transport, kernel, _) = (
-        points.shape[2] - 2,
-        len(points),
-        sampler.components[0],
-    )
+    dimension, count, kernel = points.shape[2] - 2, len(points), sampler.components[0].kernel
     spare_points = 2
     if kernel.refresh_probability < 1:
         spare_points = max(spare_points, min(REUSE_POINTS, REUSE_BYTES // points[0].nbytes))
@@ -173,7 +169,7 @@ def run_chains(
         failures=np.full((count, 2, dimension), np.nan),
     )
     _run_chains(
-        new_target(context.control, transport),
+        new_target(context.control, *sampler.transports),
         pack(sampler),
         points,
         np.zeros(count, dtype=np.int64) if components is None else components,

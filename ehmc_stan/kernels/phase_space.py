@@ -32,9 +32,9 @@ class Target(NamedTuple):
     work: Matrix  # scratch space for applying T
 
 
-def new_target(control: Integers, transport: Transport) -> Target:
-    """Give a target for one task's use."""
-    return Target(control, transport, new_work(len(transport.shift)))
+def new_target(control: Integers, transport: Transport, *others: Transport) -> Target:
+    """Give a target for one task's use, whose scratch space also serves the `others`."""
+    return Target(control, transport, new_work(transport, *others))
 
 
 def new_points(z: Floats) -> Floats:

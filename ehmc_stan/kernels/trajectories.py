@@ -23,7 +23,8 @@ from ehmc_stan.kernels.phase_space import (
 )
 from ehmc_stan.native.control import DONE
 from ehmc_stan.native.jit import Cube, compiled
-from ehmc_stan.parallel.tasks import TaskContext
+from ehmc_stan.parallel.evaluation import in_blocks
+from ehmc_stan.parallel.tasks import Runner, TaskContext
 
 
 @compiled
@@ -77,6 +78,12 @@ def evaluated_points(context: TaskContext, transport: Transport, z: Floats) -> F
     points = new_points(z)
     follow(context, transport, points)
     return points
+
+
+def evaluate_under(runner: Runner, transport: Transport, z: Floats) -> Floats:
+    """Do what `evaluated_points` does, in parallel on the runner."""
+    jobs = [(transport, block) for block in in_blocks(runner, z)]
+    return np.concatenate(runner.map(evaluated_points, jobs))
 
 
 def as_scored(points: Floats) -> ScoredPoints:

@@ -11,6 +11,8 @@ from ehmc_stan.core.arrays import Integers
 
 # GRADIENT is the address of the C function, and HANDLE that of the model which it is called on.
 GRADIENT, HANDLE, EVALUATIONS, DONE, STOP = range(5)
+# The same two for the embedded runtime's fast mode, which is used unless they are 0.
+FAST_GRADIENT, FAST_HANDLE = 5, 6
 # Padded, so that the blocks of two threads never share a cache line.
 CONTROL_SIZE = 32
 

@@ -17,7 +17,7 @@ from ehmc_stan.core.arrays import Floats, Integers, Records
 from ehmc_stan.core.cache_folder import cache_folder
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.kernel import Kernel
-from ehmc_stan.core.transport import NODE, SHAPE, TERM, Transport
+from ehmc_stan.core.transport import NODE, ROW, SHAPE, TERM, Transport
 from ehmc_stan.native.cache_key import source_digest, target_digest
 
 # Numba compiles a function anew for each integer literal passed to it, but not for a NumPy integer.
@@ -32,9 +32,11 @@ Cube = Annotated[Floats, numba.float64[:, :, ::1]]
 Indices = Annotated[Integers, numba.int64[::1]]
 IndexMatrix = Annotated[Integers, numba.int64[:, ::1]]
 Nodes = Annotated[Records, numba.from_dtype(NODE)[::1]]
+Rows = Annotated[Records, numba.from_dtype(ROW)[::1]]
 Terms = Annotated[Records, numba.from_dtype(TERM)[::1]]
 
 _VECTOR, _MATRIX, _INDICES = (get_args(hint)[1] for hint in (Vector, Matrix, Indices))
+_ROWS = numba.from_dtype(ROW)[::1]
 _RECORDS = [numba.from_dtype(dtype)[::1] for dtype in (SHAPE, NODE, TERM)]
 _TYPES: dict[Any, Any] = {
     int: numba.int64,
@@ -42,7 +44,8 @@ _TYPES: dict[Any, Any] = {
     bool: numba.boolean,
     np.random.Generator: numba.types.NumPyRandomGeneratorType("NumPyRandomGeneratorType"),
     Transport: numba.types.NamedTuple(
-        [_VECTOR, _VECTOR, _MATRIX, _VECTOR, *_RECORDS, _VECTOR, _VECTOR], Transport
+        [_VECTOR, _VECTOR, _MATRIX, _VECTOR, *_RECORDS, _VECTOR, _VECTOR, _ROWS, _INDICES, _VECTOR],
+        Transport,
     ),
     Kernel: numba.types.NamedTuple(
         [_VECTOR, _INDICES, _INDICES, _VECTOR, _MATRIX, _MATRIX]

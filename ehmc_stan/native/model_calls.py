@@ -1,4 +1,4 @@
-"""Calls into BridgeStan's C interface, by address, so that compiled code can be cached."""
+"""Calls into a model's C interface, by address, so that compiled code can be cached."""
 
 import math
 from typing import Any
@@ -7,7 +7,15 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ehmc_stan.native.control import DONE, EVALUATIONS, GRADIENT, HANDLE, STOP
+from ehmc_stan.native.control import (
+    DONE,
+    EVALUATIONS,
+    FAST_GRADIENT,
+    FAST_HANDLE,
+    GRADIENT,
+    HANDLE,
+    STOP,
+)
 from ehmc_stan.native.jit import Indices, Matrix, Vector, compiled, inner
 
 
@@ -29,7 +37,22 @@ def _call(
     return types.int32(*[types.int64] * 5), generate
 
 
+def _call_fast(
+    _context: Any, function: Any, handle: Any, position: Any, density: Any, gradient: Any
+) -> tuple[Any, Any]:
+    """Call `int function(handle, position, density, gradient)`, the form of `stanli_grad`."""
+
+    def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        pointer = ir.IntType(8).as_pointer()
+        form = ir.FunctionType(ir.IntType(32), [pointer] * 4)
+        callee = builder.inttoptr(arguments[0], form.as_pointer())
+        return builder.call(callee, [builder.inttoptr(each, pointer) for each in arguments[1:]])
+
+    return types.int32(*[types.int64] * 5), generate
+
+
 call: Any = intrinsic(_call)
+call_fast: Any = intrinsic(_call_fast)
 
 
 @inner
@@ -43,10 +66,13 @@ def evaluate(control: Indices, position: Vector, gradient: Vector, dimension: in
     if control[STOP]:
         return -math.inf
     control[EVALUATIONS] += 1
-    address = gradient.ctypes.data
-    if call(
-        control[GRADIENT], control[HANDLE], position.ctypes.data, address + 8 * dimension, address
-    ):
+    theta, score = position.ctypes.data, gradient.ctypes.data
+    density = score + 8 * dimension
+    if control[FAST_HANDLE]:
+        failed = call_fast(control[FAST_GRADIENT], control[FAST_HANDLE], theta, density, score)
+    else:
+        failed = call(control[GRADIENT], control[HANDLE], theta, density, score)
+    if failed:
         return -math.inf
     finite = True
     for i in range(dimension + 1):

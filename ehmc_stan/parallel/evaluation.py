@@ -10,8 +10,14 @@ from ehmc_stan.native.model_calls import evaluate_rows
 from ehmc_stan.parallel.tasks import Runner, TaskContext
 
 # Points are evaluated in blocks, large enough to be worth a job and few enough to collect cheaply.
-SMALLEST_BLOCK = 64
-MOST_BLOCKS = 128
+# The first is the points that fill all the jobs of a runner's width.
+FULL_WIDTH_POINTS, MOST_BLOCKS = 256, 128
+
+
+def in_blocks(runner: Runner, rows: Floats) -> list[Floats]:
+    """Divide rows that each cost one evaluation among jobs."""
+    size = max(1, FULL_WIDTH_POINTS // runner.width, -(-len(rows) // MOST_BLOCKS))
+    return [rows[first : first + size] for first in range(0, len(rows), size)]
 
 
 def _evaluate_block(context: TaskContext, positions: Floats) -> Floats:
@@ -31,7 +37,6 @@ def evaluate(
     runner: Runner, positions: Floats, watch: Callable[[int], None] | None = None
 ) -> ScoredPoints:
     """Evaluate the log density and gradient at each row, in parallel on the runner."""
-    size = max(SMALLEST_BLOCK, -(-len(positions) // MOST_BLOCKS))
-    jobs = [(positions[first : first + size],) for first in range(0, len(positions), size)]
+    jobs = [(block,) for block in in_blocks(runner, positions)]
     out = np.concatenate(runner.map(_evaluate_block, jobs, watch))
     return ScoredPoints(positions, out[:, :-1], out[:, -1])

@@ -17,7 +17,7 @@ from uuid import uuid4
 from ehmc_stan._version import __version__
 from ehmc_stan.core.errors import EhmcError, warn
 from ehmc_stan.parallel import worker
-from ehmc_stan.parallel.tasks import Result, Stopped
+from ehmc_stan.parallel.tasks import Result, Runner, Stopped
 from ehmc_stan.parallel.threads import POLL_SECONDS, ThreadRunner
 from ehmc_stan.parallel.worker import ModelMissing, ModelPayload, Outcome
 from ehmc_stan.stan.model import Model
@@ -43,14 +43,14 @@ class _Batch:
         return [self.results.get(n) for n in range(len(self.jobs))]
 
 
-class ExecutorRunner:
+class ExecutorRunner(Runner):
     """A `Runner` on the user's executor, which falls back to local threads if that breaks."""
 
     # The errors that mean that workers were lost, rather than that a task failed.
     losses: tuple[type[BaseException], ...] = (BrokenExecutor, CancelledError)
 
     def __init__(self, model: Model, threads: int | None, executor: Executor) -> None:
-        self.model, self.evaluations = model, 0
+        super().__init__(model)
         self._executor: Executor | None = executor
         self._local = ThreadRunner(model, threads)
         self._key, self._payload = model.recipe.key, ModelPayload.of(model.recipe)
@@ -95,6 +95,7 @@ class ExecutorRunner:
             while batch.pending:
                 with suppress(Empty):
                     self._receive(batch, batch.ended.get(timeout=POLL_SECONDS))
+                self.tally(self.evaluations)
                 if watch:
                     watch(batch.done)
         except self.losses as error:
@@ -108,7 +109,8 @@ class ExecutorRunner:
     def _submit(self, batch: _Batch, n: int, carry: bool) -> None:
         """Submit job `n`, together with the model if `carry` is true."""
         assert self._executor is not None
-        submission, job = next(self._submissions), pickle.dumps((batch.task, batch.jobs[n]))
+        submission = next(self._submissions)
+        job = pickle.dumps((batch.task, batch.jobs[n], self.fast_math))
         payload = self._payload if carry else None
         try:
             future = self._executor.submit(
@@ -151,7 +153,9 @@ class ExecutorRunner:
 
     def _run_locally(self, batch: _Batch, watch: Callable[[int], None] | None) -> None:
         left = [n for n in range(len(batch.jobs)) if n not in batch.results]
-        before, results = self._local.evaluations, []
+        before, results, self._local.fast_math = self._local.evaluations, [], self.fast_math
+        self._local.width = self.width
+        self._local.tally = lambda count: self.tally(self.evaluations + count - before)
         watch_all = (lambda done: watch(batch.done + done)) if watch else None
         try:
             results = self._local.map(batch.task, [batch.jobs[n] for n in left], watch_all)

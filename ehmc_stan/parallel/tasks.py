@@ -5,14 +5,18 @@ for it. The result depends only on the model and the arguments. Arguments and re
 pickled, so a job gives the same answer wherever it runs.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 from ehmc_stan.core.arrays import Integers
 from ehmc_stan.stan.model import Model
 
 Result = TypeVar("Result")
+
+# The range of a runner's width. More jobs than the second would only add overhead.
+LEAST_WIDTH, MOST_WIDTH = 4, 256
 
 
 @dataclass(frozen=True)
@@ -34,12 +38,21 @@ class Stopped(KeyboardInterrupt):
         self.results = results
 
 
-class Runner(Protocol):
-    """An executor of tasks on one model, which counts the model evaluations that they make."""
+class Runner(ABC):
+    """An executor of tasks on one model, which counts the model evaluations that they make.
 
-    model: Model
-    evaluations: int
+    Attributes:
+        fast_math: Whether tasks evaluate the model in the embedded runtime's fast mode.
+        width: The jobs that a stage of calibration should offer at a time. Results may depend on
+            it, so it follows the number of chains, and never that of the workers.
+        tally: Is told the evaluations so far, whenever a `map` is polled.
+    """
 
+    def __init__(self, model: Model) -> None:
+        self.model, self.evaluations, self.fast_math, self.width = model, 0, False, LEAST_WIDTH
+        self.tally: Callable[[int], None] = lambda _: None
+
+    @abstractmethod
     def map(
         self,
         task: Callable[..., Result],

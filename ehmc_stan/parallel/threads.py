@@ -6,8 +6,17 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, Self
 
-from ehmc_stan.native.control import DONE, EVALUATIONS, STOP, new_controls
-from ehmc_stan.parallel.tasks import Result, Stopped, TaskContext
+from ehmc_stan.native.control import (
+    DONE,
+    EVALUATIONS,
+    FAST_GRADIENT,
+    FAST_HANDLE,
+    STOP,
+    new_controls,
+)
+from ehmc_stan.parallel import runtime_threads
+from ehmc_stan.parallel.tasks import Result, Runner, Stopped, TaskContext
+from ehmc_stan.stan.embedded import DirectHandle
 from ehmc_stan.stan.model import Model
 
 # How often the calling thread polls, to update progress bars and notice Ctrl-C.
@@ -40,22 +49,24 @@ class _Batch:
         self.errors: list[BaseException] = []
         self._job_indices = iter(range(len(jobs)))
 
-    def work(self) -> None:
+    def work(self, fast: DirectHandle | None) -> None:
         if self.model.thread_safe:
-            return self._take_jobs()
+            return self._take_jobs(fast)
         while not _autodiff_lock.acquire(timeout=POLL_SECONDS):
             if self.controls[0, STOP]:
                 return
         try:
-            self._take_jobs()
+            self._take_jobs(fast)
         finally:
             _autodiff_lock.release()
 
-    def _take_jobs(self) -> None:
+    def _take_jobs(self, fast: DirectHandle | None) -> None:
         for n in self._job_indices:
             control = self.controls[n]
             if control[STOP]:
                 return
+            if fast:
+                control[FAST_GRADIENT], control[FAST_HANDLE] = fast.gradient_address, fast.address
             try:
                 self.results[n] = self.task(TaskContext(self.model, control), *self.jobs[n])
             except BaseException as error:
@@ -71,23 +82,32 @@ class _Batch:
         return sum(self.controls[:, slot].tolist())
 
 
-class ThreadRunner:
+class ThreadRunner(Runner):
     """A `Runner` on a thread pool, which is shut down at the end of the `with` block.
 
     Tasks never run on the calling thread, so that it can always respond to Ctrl-C.
     """
 
     def __init__(self, model: Model, threads: int | None = None) -> None:
-        self.model = model
-        self.evaluations = 0
+        super().__init__(model)
         self.threads = (threads or available_cores()) if model.thread_safe else 1
         self._pool = ThreadPoolExecutor(self.threads, thread_name_prefix="ehmc_stan")
+        self._borrowed: list[runtime_threads.RuntimeThread] = []
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
         self._pool.shutdown(cancel_futures=True)
+        runtime_threads.give_back(self._borrowed)
+
+    def _start(self, batch: _Batch, n: int) -> Future[None]:
+        """Set the nth thread to work on a batch."""
+        if not self.fast_math:
+            return self._pool.submit(batch.work, None)
+        if n == len(self._borrowed):
+            self._borrowed.append(runtime_threads.borrow())
+        return self._borrowed[n].submit(self.model, batch.work)
 
     def map(
         self,
@@ -98,14 +118,18 @@ class ThreadRunner:
         batch = _Batch(self.model, task, jobs)
         futures: list[Future[None]] = []
         try:
-            for _ in range(min(self.threads, len(jobs))):
-                futures.append(self._pool.submit(batch.work))
+            for n in range(
+                min(self.threads, len(jobs), self.width if self.fast_math else len(jobs))
+            ):
+                futures.append(self._start(batch, n))
             for future in futures:
                 while not _poll(future):
+                    self.tally(self.evaluations + batch.total(EVALUATIONS))
                     if watch:
                         watch(batch.total(DONE))
             if batch.errors:
                 raise batch.errors[0]
+            self.tally(self.evaluations + batch.total(EVALUATIONS))
             if watch:
                 watch(batch.total(DONE))
             return batch.results

@@ -147,7 +147,7 @@ def run_job(
 
 
 def _run(model: Model, batch: str, job: bytes) -> Outcome:
-    task, arguments = pickle.loads(job)
+    task, arguments, fast_math = pickle.loads(job)
     stop_path, done, stopped = stop_file(batch), 0, False
 
     def watch(units: int) -> None:
@@ -157,6 +157,7 @@ def _run(model: Model, batch: str, job: bytes) -> Outcome:
             raise Stopped([None])
 
     with one_blas_thread, ThreadRunner(model, 1) as runner:
+        runner.fast_math = fast_math
         try:
             watch(0)
             (result,) = runner.map(task, [arguments], watch)

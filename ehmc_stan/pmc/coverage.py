@@ -15,7 +15,7 @@ from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, THETA
-from ehmc_stan.kernels.trajectories import evaluated_points
+from ehmc_stan.kernels.trajectories import evaluate_under
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.pmc.walkers import Territory
 from ehmc_stan.search.modes import Mode, restricted
@@ -86,7 +86,7 @@ def estimate_log_mass(
     Importance sampling alone would underestimate it badly under a poor map in many dimensions.
     """
     z = rng.standard_normal((BRIDGE_DRAWS, len(transport.shift)))
-    points = runner.map(evaluated_points, [(transport, z)])[0]
+    points = evaluate_under(runner, transport, z)
     drawn = points[:, NUMBERS, DENSITY] + constant_log_determinant(transport) + (z * z).sum(1) / 2
     drawn = np.nan_to_num(drawn + territory.log_shares(points[:, THETA, :-2]), nan=-np.inf)
     states = states.take(slice(None, None, -(-len(states.positions) // (4 * BRIDGE_DRAWS))))

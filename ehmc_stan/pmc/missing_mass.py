@@ -26,7 +26,7 @@ from ehmc_stan.core.plan import Plan
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.kernels.chains import read_trace
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, G
-from ehmc_stan.kernels.trajectories import as_scored, evaluated_points
+from ehmc_stan.kernels.trajectories import as_scored, evaluate_under
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.pmc.coverage import (
     Envelope,
@@ -51,6 +51,8 @@ RADII = np.array([*OUTWARD, *INWARD])
 CLIMBS = 4
 # A mode is reached if at most one of these walkers from it is uncovered after these moves.
 SCOUTS, SCOUT_MOVES = 4, 5
+# Beyond this dimension a fit costs many times what those walkers do, so they are sent first.
+SCOUTING_DIMENSION = 24
 # A fit at an optimum starts at this share of the component's scale.
 NARROW = 0.003
 # An uncovered shell that no Gaussian fits is an ordinary tail, which the chains reach anyway,
@@ -89,12 +91,16 @@ class Surroundings:
         uncovered = (excess(self.envelopes, probes.points) > 0).reshape(len(RADII), -1)
         densities = probes.densities.reshape(len(RADII), -1)
         found: list[Mode] = []
-        for radius in _promising_radii(uncovered, densities, dimension):
-            mode = self._fit(self._gaussian._replace(scale=radius * self._gaussian.scale), found)
+        heights = np.where(uncovered, densities, -np.inf)
+        for shell in _promising_shells(uncovered, densities, dimension):
+            highest = SHELL_POINTS * shell + np.argsort(-heights[shell])[:SCOUTS]
+            if dimension > SCOUTING_DIMENSION and self._lead_back(probes.z[highest]):
+                continue
+            wide = self._gaussian._replace(scale=RADII[shell] * self._gaussian.scale)
+            mode = self._fit(wide, found)
             if mode and (mode.is_trusted or mode.log_mass > log_total + np.log(TAIL_SHARE)):
                 found.append(mode)
-        heights = np.where(uncovered, densities, -np.inf)[: len(OUTWARD)]
-        shells = np.flatnonzero(heights.max(axis=1) > -np.inf)
+        shells = np.flatnonzero(heights[: len(OUTWARD)].max(axis=1) > -np.inf)
         chosen = np.unique(
             shells[np.linspace(0, len(shells) - 1, min(CLIMBS, len(shells))).astype(int)]
         )
@@ -122,7 +128,10 @@ class Surroundings:
         """
         _, sample, log_weights, _ = mode.approximation
         starts = sample.positions[np.argsort(-log_weights)[:SCOUTS]]
-        z = to_standard(self.transport, starts)
+        return self._lead_back(to_standard(self.transport, starts))
+
+    def _lead_back(self, z: Floats) -> bool:
+        """Tell whether a few moves bring walkers from these points under the envelopes."""
         alone, walk = Territory((self.transport,), (0.0,), 0), self.walk._replace(moves=SCOUT_MOVES)
         seed = np.random.SeedSequence(self.rng.integers(2**63))
         trace, _ = self.runner.map(move_walkers, [(self.transport, alone, z, walk, 1, seed)])[0]
@@ -150,7 +159,7 @@ class Surroundings:
         return self.transport
 
     def _evaluate(self, z: Floats) -> _Probes:
-        points = self.runner.map(evaluated_points, [(self.transport, z)])[0]
+        points = evaluate_under(self.runner, self.transport, z)
         scored = as_scored(points)
         return _Probes(scored, z, points[:, G, :-2], points[:, NUMBERS, DENSITY])
 
@@ -208,7 +217,7 @@ class Surroundings:
         return [*self.envelopes, *(envelope_of_mode(m) for m in found)]
 
 
-def _promising_radii(uncovered: Booleans, densities: Floats, dimension: int) -> list[float]:
+def _promising_shells(uncovered: Booleans, densities: Floats, dimension: int) -> list[int]:
     """Give the nearest uncovered shell on each side, and one further out at which mass peaks."""
     outer = len(OUTWARD)
     mostly = uncovered.mean(axis=1) > 0.5
@@ -217,7 +226,7 @@ def _promising_radii(uncovered: Booleans, densities: Floats, dimension: int) -> 
     rising = [
         n for n in range(1, outer) if mostly[n - 1 : n + 1].all() and masses[n] > masses[n - 1]
     ]
-    return [float(RADII[n]) for n in (*chosen, *rising[-1:])]
+    return [int(n) for n in (*chosen, *rising[-1:])]
 
 
 def _oddest_score(z: Floats, gradients: Floats, fitted: int) -> tuple[Floats, Floats] | None:

@@ -31,18 +31,21 @@ from ehmc_stan.transport import selection
 from ehmc_stan.transport.inverse import to_standard
 from ehmc_stan.transport.moments import match_moments
 
-# The walkers, and the jobs that they are divided into.
-WALKERS, BLOCKS = 8, 4
+# There are this many walkers, or one for each job of the runner's width.
+FEWEST_WALKERS = 8
 # Each walker's moves in the first round: after uneven importance weights, and after even ones.
 SHORT_ROUND, CONFIRMING_ROUND = 6, 32
 # Rounds double in length up to this. While the map improves fast, a length is repeated this often.
 LONGEST_ROUND, MOST_REPEATS = 800, 3
 # A walker may take this many times the median number of steps for one trajectory.
 STEPS_ALLOWANCE = 4
-# The rounds go on until the slowest coordinate has this ESS within one of them.
-ENOUGH_ESS = 30.0
+# The rounds go on until the slowest coordinate has this ESS within one of them, and the second for
+# each walker. However many there are, each must forget its start.
+ENOUGH_ESS, ENOUGH_ESS_A_WALKER = 30.0, 2.0
 # A further round may cost this share of a default run.
 COST_SHARE = 0.12
+# Nor is there one, once the walkers mix, after this many refits in a row have not clearly gained.
+MOST_IDLE_ROUNDS = 2
 # A refit that leaves less than this share of the Fisher divergence has changed the map so much that
 # another round must confirm it.
 GREAT_GAIN = 0.4
@@ -90,8 +93,12 @@ class _Round(NamedTuple):
     efficiency: float
 
     @property
+    def size(self) -> int:
+        return len(self.trace) * self.moves
+
+    @property
     def ess(self) -> float:
-        return self.efficiency * WALKERS * self.moves
+        return self.efficiency * self.size
 
     @property
     def long_enough(self) -> bool:
@@ -100,13 +107,25 @@ class _Round(NamedTuple):
 
     @property
     def mixed(self) -> bool:
-        return self.ess >= ENOUGH_ESS and self.long_enough
+        return (
+            self.ess >= max(ENOUGH_ESS, ENOUGH_ESS_A_WALKER * len(self.trace)) and self.long_enough
+        )
+
+    @property
+    def run_cost(self) -> float:
+        """The evaluations that a default run would take, if it moved as this round did."""
+        steps = self.cost / self.size
+        return NOMINAL_DRAWS * transitions_per_draw(self.efficiency, steps) * steps
 
     @property
     def is_worth_doubling(self) -> bool:
         """Whether twice this round costs little beside the run that would follow."""
         transitions = NOMINAL_DRAWS * transitions_per_draw(self.efficiency)
-        return 2 * WALKERS * self.moves <= COST_SHARE * transitions
+        return 2 * self.size <= COST_SHARE * transitions
+
+
+def walker_count(runner: Runner) -> int:
+    return max(FEWEST_WALKERS, runner.width)
 
 
 def _without_stuck(trace: Floats) -> Floats:
@@ -133,17 +152,19 @@ class Walkers:
     ) -> None:
         self.runner, self.plan, self.reporter = runner, plan, reporter
         self.seeds, self.rng, self.territory = seeds, np.random.default_rng(seeds), territory
-        self.states = start.take(self.rng.choice(len(start.positions), WALKERS, replace=False))
+        self.count = walker_count(runner)
+        self.states = start.take(self.rng.choice(len(start.positions), self.count, replace=False))
         self.dimension, divergence = (
             len(transport.shift),
             selection.fisher_divergence(transport, start),
         )
         self.fitted = selection.Fitted(transport, divergence, divergence)
+        self.fitter = selection.fitter_for(runner, plan.metric, self.rng)
         self.time = mixing.QUARTER_TURN
         self.step_size = self.time / (1 + min(divergence, 1e4)) ** 0.25
         self.history: list[Round] = []
         self.slow = False
-        self.room = max(CONFIRMING_ROUND, SAMPLE_NUMBERS // (WALKERS * self.dimension))
+        self.room = max(CONFIRMING_ROUND, SAMPLE_NUMBERS // (self.count * self.dimension))
 
     def adaptive_walk(self, moves: int) -> Walk:
         """Plan a round in which each walker adapts its step size."""
@@ -168,7 +189,7 @@ class Walkers:
                 Walk(integrator, time, 0.0, steps, TRIAL_MOVES, limits), TRIAL_MOVES
             )
             z = to_standard(transport, read_trace(trace).flattened().positions)
-            jumps = np.diff(z.reshape(WALKERS, TRIAL_MOVES, -1), axis=1)
+            jumps = np.diff(z.reshape(self.count, TRIAL_MOVES, -1), axis=1)
             return float(np.nansum(jumps**2) / (self.runner.evaluations - before))
 
         integrator, time, steps = best_moves(merit, self.plan)
@@ -176,10 +197,10 @@ class Walkers:
 
     def _run(self, walk: Walk, traced: int, watched: bool = False) -> tuple[Floats, Floats]:
         transport = self.fitted.transport
-        blocks = np.array_split(to_standard(transport, self.states.positions), BLOCKS)
+        blocks = np.array_split(to_standard(transport, self.states.positions), self.runner.width)
         jobs = [
             (transport, self.territory, z, walk, traced, seed)
-            for z, seed in zip(blocks, self.seeds.spawn(BLOCKS), strict=True)
+            for z, seed in zip(blocks, self.seeds.spawn(len(blocks)), strict=True)
         ]
         results = self.runner.map(move_walkers, jobs, self.reporter.update if watched else None)
         traces, sizes = zip(*results, strict=True)
@@ -187,7 +208,7 @@ class Walkers:
 
     def advance(self, walk: Walk) -> _Round:
         """Make a round of moves."""
-        before, size = self.runner.evaluations, WALKERS * walk.moves
+        before, size = self.runner.evaluations, self.count * walk.moves
         self.reporter.stage(f"Moving particles, round {len(self.history) + 1}", size)
         trace, sizes = self._run(walk, min(walk.moves, self.room), watched=True)
         trace = _without_stuck(trace)
@@ -200,10 +221,10 @@ class Walkers:
         self.history.append(Round("move", 1.0, done.ess, size, self.runner.evaluations))
         return done
 
-    def refit(self, sample: ScoredPoints, nonlinear: bool) -> float:
+    def refit(self, sample: ScoredPoints, nonlinear: bool, last: _Round) -> float:
         """Refit the transport, and give the share of the Fisher divergence that is left."""
         sample = self.territory.interior(sample)
-        self.fitted = selection.fit_map(sample, self.plan.metric, nonlinear, self.fitted.transport)
+        self.fitted = self.fitter.fit(sample, nonlinear, self.fitted.transport, last.run_cost)
         _, after, before = self.fitted
         return (after + 1e-9) / (before + 1e-9)
 
@@ -266,7 +287,7 @@ def move(
     A Fisher divergence below `good_enough` needs no improving. `edges` are those already known.
     """
     earlier: list[Floats] = []
-    repeats = 0
+    repeats = idle = 0
     while True:
         if not edges.found:
             job = walkers.fitted.transport, walkers.states, walkers.seeds.spawn(1)[0]
@@ -276,9 +297,11 @@ def move(
         expected = walkers.fitted.divergence
         latest = walkers.advance(walkers.adaptive_walk(moves))
         sample = read_trace(np.concatenate([*earlier, latest.trace], axis=1)).flattened()
-        share_left = walkers.refit(sample, walkers.plan.nonlinear and expected >= good_enough)
+        share_left = walkers.refit(
+            sample, walkers.plan.nonlinear and expected >= good_enough, latest
+        )
         _, divergence, observed = walkers.fitted
-        usable = latest.ess > ENOUGH_ESS / 3 and moves > SHORT_ROUND
+        usable = latest.efficiency * moves > ENOUGH_ESS / 3 / FEWEST_WALKERS and moves > SHORT_ROUND
         earlier = [latest.trace[:, -(walkers.room // 2) :]] if usable else []
         if share_left < GREAT_GAIN:
             walkers.time = mixing.QUARTER_TURN
@@ -288,7 +311,8 @@ def move(
         confirmed = share_left > GREAT_GAIN
         confirmed |= selection.is_near_gaussian(GREAT_GAIN * observed, walkers.dimension)
         good = selection.is_near_gaussian(divergence, walkers.dimension) or divergence < good_enough
-        improvable = not good and latest.is_worth_doubling
+        idle = idle + 1 if share_left > selection.WORTHWHILE and latest.long_enough else 0
+        improvable = not good and latest.is_worth_doubling and idle < MOST_IDLE_ROUNDS
         done = (latest.mixed and confirmed and not improvable) or walkers.must_stop(latest)
         if done or give_up(walkers.fitted.transport, sample):
             return walkers.finish(latest, sample, walkers.adaptive_walk(moves), edges)
@@ -310,6 +334,6 @@ def _move_among_edges(walkers: Walkers, edges: Edges, give_up: GiveUp) -> MovedP
         done = corrected and latest.mixed and not latest.is_worth_doubling
         if done or walkers.must_stop(latest) or give_up(walkers.fitted.transport, sample):
             return walkers.finish(latest, sample, walk, edges)
-        walkers.refit(sample, walkers.plan.nonlinear)
+        walkers.refit(sample, walkers.plan.nonlinear, latest)
         corrected = walkers.correct_by_moments(sample, latest.ess) or repeats == MOST_REPEATS
         moves, repeats = (2 * moves, repeats) if corrected else (moves, repeats + 1)

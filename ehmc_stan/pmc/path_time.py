@@ -55,8 +55,8 @@ def path_time(
     """
     interval = time / STOPS_PER_TIME
     stride = int(np.ceil(interval / step_size))
-    halves = zip(np.array_split(z, 2), np.array_split(rng.standard_normal(z.shape), 2), strict=True)
-    jobs = [(transport, *half, integrator, interval / stride, stride) for half in halves]
+    parts = np.array_split(np.stack([z, rng.standard_normal(z.shape)]), min(runner.width, PATHS), 1)
+    jobs = [(transport, *part, integrator, interval / stride, stride) for part in parts]
     paths = np.concatenate(runner.map(_follow_paths, jobs))[:, :, :-1]
     features = mixing_features(paths, reference)
     best, highest = time, 0.0

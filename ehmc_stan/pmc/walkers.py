@@ -46,6 +46,8 @@ class Territory(NamedTuple):
 
     def interior(self, states: ScoredPoints) -> ScoredPoints:
         """Give at least half of the states: those whose scores are least another component's."""
+        if len(self.transports) == 1:
+            return states
         log_shares = self.log_shares(states.positions)
         return states.take(log_shares >= min(np.log(INTERIOR), np.median(log_shares)))
 
@@ -123,7 +125,7 @@ def move_walkers(
     points, (count, dimension) = evaluated_points(context, transport, z), z.shape
     trace, sizes = np.zeros((count, traced, 2 * dimension + 1)), np.zeros(count)
     _walk(
-        new_target(context.control, transport),
+        new_target(context.control, transport, *territory.transports),
         make_partition(territory.transports, territory.log_masses),
         territory.index,
         walk,

@@ -96,7 +96,8 @@ class Audit:
     def evidence(self, thin: int) -> Evidence:
         """Give what the next calibration is to learn from this run."""
         log_mass = self._log_mass if self._missed else 0.0
-        return Evidence(self.states, self._efficiency / thin, self._missed, log_mass, self._edges)
+        efficiency, cost = self._efficiency / thin, int(self.sampled.draws.stats["n_steps"].sum())
+        return Evidence(self.states, efficiency, self._missed, log_mass, self._edges, cost)
 
     @cached_property
     def states(self) -> ScoredPoints:

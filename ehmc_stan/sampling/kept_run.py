@@ -23,15 +23,12 @@ from ehmc_stan.kernels.chains import (
     starting_points,
 )
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, THETA
-from ehmc_stan.native.control import HANDLE, STOP
+from ehmc_stan.native.control import STOP
 from ehmc_stan.parallel.tasks import Runner, Stopped, TaskContext
 from ehmc_stan.transport.inverse import to_standard
 
 # For its audit, a run also keeps up to this many draws unconstrained, in up to this many numbers.
 TRACED_DRAWS, TRACED_NUMBERS = 4000, 2_000_000
-# Threads that share a model handle slow each other. From this many gradients on, it pays to build
-# a chain its own handle.
-LONG_CHAIN = 50_000
 _TYPES = {"n_steps": np.int64, "retries": np.int64, "component": np.int64, "diverging": np.bool_}
 
 
@@ -59,13 +56,9 @@ def _run_chain(
     start: Floats,
     schedule: Schedule,
     traced: int,
-    private_handle: bool,
     seed: np.random.SeedSequence,
 ) -> tuple[Chains, str]:
     """Run one chain. Give Stan's message with it if any generated quantities failed."""
-    if private_handle:
-        context = TaskContext(context.model.for_one_thread(), context.control)
-        context.control[HANDLE] = context.model.handle
     model, (points, components) = context.model, starting_points(context, sampler, start[None])
     if points[0, NUMBERS, DENSITY] == -np.inf and not context.control[STOP]:
         reason = model.explain(points[0, THETA, :-2]) or "the density is not finite"
@@ -132,12 +125,8 @@ def run(
     positions = calibration.particles.positions[starts]
     room = min(TRACED_DRAWS, TRACED_NUMBERS // (positions.shape[1] + 1))
     traced = min(max(1, room // count), schedule.draws)
-    kernel = calibration.kernel
-    transitions = schedule.draws * schedule.thin * kernel.transitions_per_draw
-    long = transitions * float(kernel.weights @ kernel.lengths) >= LONG_CHAIN
-    private_handle = long and getattr(runner, "threads", 1) not in (1, None)
     jobs = [
-        (sampler, positions[n % groups], schedule, traced, private_handle, seed)
+        (sampler, positions[n % groups], schedule, traced, seed)
         for n, seed in enumerate(seeds.spawn(count))
     ]
     reporter.stage("Sampling", count * schedule.draws)

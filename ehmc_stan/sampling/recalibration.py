@@ -52,6 +52,8 @@ def sample_and_recalibrate(
     """
     discarded: list[ScoredPoints] = []
     while True:
+        checked = plan.fast_math and calibration.findings.fast_math
+        runner.fast_math = bool(checked and runner.model.has_fast_mode)
         attempt, start = len(discarded), time.perf_counter()
         streams = np.random.SeedSequence(seed, spawn_key=(SAMPLING, attempt))
         sampled = kept_run.run(runner, calibration, schedule, streams, reporter)

@@ -98,7 +98,7 @@ def weigh(
     """Refine each promising Gaussian, or `every` one. Give those that matter, heaviest first."""
     margin = np.inf if every else _elbo_margin(runner.model.dimension)
     modes = []
-    for n, (center, scale, elbo, _) in enumerate(gaussians):
+    for n, (center, scale, elbo, *_) in enumerate(gaussians):
         if elbo >= gaussians[0].elbo - margin:
             try:
                 modes.append(

@@ -39,6 +39,8 @@ RETRY_RADII = (2.0, 0.5, 0.1, 2.0, 0.001, 20.0, 200.0)
 BETWEEN = np.array([0.1, 0.3, 0.5, 0.7, 0.9])
 # Optima whose log density is within this of the highest are polished before they count as separate.
 POLISH_RANGE = 30.0
+# Beyond this drift the mass lies far from the mode, as for the scale of many non-centred effects.
+LARGEST_DRIFT = 4.0
 
 
 class Starts(NamedTuple):
@@ -190,7 +192,7 @@ def _gaussians(
     dimension = runner.model.dimension
     jobs = list(zip(picked, seeds.spawn(len(picked)), strict=True))
     gaussians = sorted(runner.map(best_along_path, jobs), key=lambda gaussian: -gaussian.elbo)
-    if gaussians[0].at_mode:
+    if gaussians[0].at_mode and gaussians[0].drift < LARGEST_DRIFT:
         return gaussians
     other = DiagonalGaussian(picked[-1].positions[-1], np.ones(dimension), -np.inf)
     smoothed = runner.map(

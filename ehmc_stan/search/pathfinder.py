@@ -49,12 +49,14 @@ class DiagonalGaussian(NamedTuple):
     """A Gaussian with standard deviations `scale`, and its estimated ELBO up to a constant.
 
     `at_mode` says that the path converged to a mode with mass around it, unlike a funnel's neck.
+    `drift` is the largest mean score under the Gaussian, times its scale. It is 0 for a good fit.
     """
 
     center: Floats
     scale: Floats
     elbo: float
     at_mode: bool = False
+    drift: float = 0.0
 
 
 def _run_lbfgs(
@@ -159,7 +161,8 @@ def fit_scales(
             best = best if best.elbo > -np.inf else DiagonalGaussian(center, scale, elbo)
             continue
         if elbo > best.elbo:
-            best = DiagonalGaussian(center, scale, float(elbo))
+            drift = float(abs(scale * probes.scores.mean(axis=0)).max())
+            best = DiagonalGaussian(center, scale, float(elbo), drift=drift)
         curvature = 0.5 * scale * np.abs(probes.scores[0] - probes.scores[1])
         scale = scale * np.clip((curvature + 1e-300) ** -0.5, 1 / MOST_SHRINKING, MOST_GROWTH)
     return best

@@ -21,7 +21,7 @@ from ehmc_stan.transport.proposals import draw
 
 # A round has 2d + SPARE_POINTS points, enough to fit a dense covariance. Beyond DENSE_DIMENSION the
 # fit has low rank, and a round has LOW_RANK_POINTS.
-SPARE_POINTS, LOW_RANK_POINTS = 20, 256
+SPARE_POINTS, LOW_RANK_POINTS, LOW_RANK_ROUNDS = 20, 96, 3
 # Rounds end after this many, or once the ESS exceeds GOOD_SHARE of the points, or once the ELBO
 # rises by less than SMALLEST_RISE.
 MOST_ROUNDS = 10
@@ -126,6 +126,8 @@ def _rounds(
         if ess and quality > highest:
             best, highest = Approximation(proposal, sample, log_weights, history), quality
         if ess > GOOD_SHARE * count or rise < SMALLEST_RISE:
+            break
+        if usable and dimension > DENSE_DIMENSION and len(history) >= LOW_RANK_ROUNDS:
             break
         if quality[0] > -np.inf:
             weights = normalized(beta * log_weights[good])

@@ -6,17 +6,25 @@ is in this module.
 """
 
 import ctypes
+import itertools
 import json
 import re
+import shutil
+import tempfile
 import threading
+import weakref
 from collections.abc import Sequence
 from functools import cache
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from ehmc_stan.core.cache_folder import cache_folder
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.stan.library import Handle, Library, StanError, open_library
 from ehmc_stan.stan.program import GENERATED, Program
+from ehmc_stan.stan.text import digest
 
 # The runtime is one library for all programs, so it reads the MIR from this key of the JSON data.
 MANIFEST = "__stanli"
@@ -37,6 +45,7 @@ _COMPILER_ERROR = re.compile(r"\s*(Syntax|Semantic) error")
 
 # Stan's compiler runs in a single OCaml runtime, so only one thread may call it at a time.
 _compiling = threading.Lock()
+_copies = itertools.count()
 
 
 class UnsupportedError(Exception):
@@ -97,7 +106,7 @@ def construct(mir: str, data: str, seed: int) -> Handle:
     library = runtime_library()
     library.silence()  # other code that uses stanli may have changed the print callback
     try:
-        return Handle.construct(library, f'{{"{MANIFEST}":{manifest}{rest}', seed)
+        handle = Handle.construct(library, f'{{"{MANIFEST}":{manifest}{rest}', seed)
     except StanError as error:
         message = str(error)
         kind = (
@@ -106,6 +115,55 @@ def construct(mir: str, data: str, seed: int) -> Handle:
             else StanError
         )
         raise kind(simplify_message(message)) from None
+    handle.mir = mir
+    return handle
+
+
+class DirectHandle:
+    """A model behind stanli's own C API. `address` is 0 if stanli refuses the model.
+
+    Only that API has the fast mode, in which the runtime may reorder sums, and may replace a loop
+    over the data by its sufficient statistics. Only the thread that loaded `library` may evaluate
+    the model: see `private_runtime`.
+    """
+
+    def __init__(self, library: Library, mir: str, data: str, seed: int, fast: bool) -> None:
+        import stanli
+
+        def function(name: str) -> Any:
+            own, known = getattr(library.functions, name), getattr(stanli._lib, name)
+            own.restype, own.argtypes = known.restype, known.argtypes
+            return own
+
+        options, error = stanli._ModelOpts(seed, 1, int(fast)), ctypes.create_string_buffer(1024)
+        model = function("stanli_model_new_with_opts")(
+            mir.encode(), data.encode(), ctypes.byref(options), error, len(error)
+        )
+        self.address: int = model or 0
+        self.gradient_address, self.notes = library.address("stanli_grad"), ""
+        if model:
+            self.notes = (function("stanli_warnings")(model) or b"").decode(errors="replace")
+            weakref.finalize(self, function("stanli_model_free"), model).atexit = False
+
+
+def private_runtime() -> Library:
+    """Load a further copy of the runtime, for the calling thread alone.
+
+    Stan's autodiff stack is local to a thread. stanli's own API has one only on the thread that
+    loaded the library, and crashes on any other, as soon as a check in the model fails. A system
+    loads each file once, so every copy needs a file of its own.
+    """
+    import stanli
+
+    original = Path(runtime_library().path)
+    copy = (
+        cache_folder("runtime")
+        / f"{digest(stanli.build_id())[:16]}-{next(_copies)}{original.suffix}"
+    )
+    if not copy.is_file() or copy.stat().st_size != original.stat().st_size:
+        with tempfile.TemporaryDirectory(dir=copy.parent) as folder:
+            Path(shutil.copy(original, folder)).replace(copy)
+    return Library(str(copy))
 
 
 def why_dropped(mir: str, data: str, seed: int) -> str:
@@ -113,18 +171,7 @@ def why_dropped(mir: str, data: str, seed: int) -> str:
 
     BridgeStan's API does not give the reason, so the model is built again through stanli's own.
     """
-    import stanli
-
-    runtime, options = stanli._lib, stanli._ModelOpts(seed, 1, 0)
-    error = ctypes.create_string_buffer(1024)
-    model = runtime.stanli_model_new_with_opts(
-        mir.encode(), data.encode(), ctypes.byref(options), error, len(error)
-    )
-    note = b""
-    if model:
-        note = runtime.stanli_warnings(model) or b""
-        runtime.stanli_model_free(model)
-    reason = _PROBE_FAILURE.search(note.decode(errors="replace"))
+    reason = _PROBE_FAILURE.search(DirectHandle(runtime_library(), mir, data, seed, False).notes)
     return simplify_message(reason[1]) if reason else "they fail at every trial point"
 
 

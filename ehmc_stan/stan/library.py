@@ -116,11 +116,13 @@ class NativeObject:
 class Handle:
     """A model handle: a pointer to a `bs_model`, with the C functions that act on it.
 
-    `owner` is the Python object that frees the model, so holding it keeps `address` valid.
+    `owner` is the Python object that frees the model, so holding it keeps `address` valid. `mir`
+    is the compiled program, if the embedded backend made the model from one.
     """
 
     def __init__(self, library: Library, address: int, owner: object) -> None:
         self.library, self.address, self.owner = library, address, owner
+        self.mir: str | None = None
         self.dimension: int = library.functions.bs_param_unc_num(address)
         self.info: str = library.functions.bs_model_info(address).decode(errors="replace")
 

@@ -20,16 +20,12 @@ from ehmc_stan.stan import compiled, embedded
 from ehmc_stan.stan.declarations import Declaration, names_in
 from ehmc_stan.stan.expressions import evaluate
 from ehmc_stan.stan.layout import label_coordinates, read_layout
-from ehmc_stan.stan.library import Handle, NativeObject, StanError, open_library
+from ehmc_stan.stan.library import Handle, Library, NativeObject, StanError, open_library
 from ehmc_stan.stan.program import PARAMETERS, Program
 from ehmc_stan.stan.text import digest
 
 # Generated quantities may fail only at random, so `explain` reruns them up to these limits.
 EXPLAIN_TRIES, EXPLAIN_SECONDS = 2000, 0.2
-
-# With more characters of JSON data than this, a gradient takes so long that threads lose little
-# by sharing one model handle.
-SMALL_DATA = 100_000
 
 _BEFORE_PARAMETERS = ("functions", "data", "transformed data")
 
@@ -88,6 +84,7 @@ class Model:
     ) -> None:
         self._handle, self.program = handle, program
         self._partial_handles: dict[str, Handle | None] = {}
+        self._fast_handles: dict[Library, embedded.DirectHandle] = {}
         self.recipe, self.data, self.backend = recipe, data, recipe.backend
         self.handle, self.dimension = handle.address, handle.dimension
         self.gradient_address = handle.library.address("bs_log_density_gradient")
@@ -102,14 +99,17 @@ class Model:
         absent = (v for v in self.layout.variables if v.start == v.stop)
         return [v.name for v in absent if self._unknown_sizes or 0 not in v.shape]
 
-    def for_one_thread(self) -> "Model":
-        """Give a copy of the model for one thread if that is faster, and otherwise the model.
+    @property
+    def has_fast_mode(self) -> bool:
+        """Whether the model can also be built in the embedded runtime's fast mode."""
+        return self._handle.mir is not None
 
-        Threads that share an embedded model handle wait about a microsecond for each other per
-        call.
-        """
-        rebuildable = self.backend == EMBEDDED and self.recipe.source is not None
-        return self.recipe.build() if rebuildable and len(self.recipe.data) < SMALL_DATA else self
+    def fast_handle(self, runtime: Library) -> embedded.DirectHandle:
+        """Give the model in fast mode, in the calling thread's own copy of the runtime."""
+        if runtime not in self._fast_handles:
+            inputs = str(self._handle.mir), self.recipe.data, self.recipe.seed
+            self._fast_handles[runtime] = embedded.DirectHandle(runtime, *inputs, fast=True)
+        return self._fast_handles[runtime]
 
     def new_rng(self, seed: int) -> NativeObject:
         """Create a random number generator for generated quantities. Each thread needs its own."""

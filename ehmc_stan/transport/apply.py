@@ -8,8 +8,9 @@ from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.native.jit import Matrix, Nodes, Terms, Vector, compiled, inner
 from ehmc_stan.transport.shapes import NEWTON_ITERATIONS, NEWTON_TOLERANCE
+from ehmc_stan.transport.sparse import SPARSE_WORK_ROWS, X, apply_sparse, pull_sparse, table_size
 
-# The rows of the work matrix, each d + 2 long. The forward pass saves in them what the backward
+# The rows of the work matrix. The forward pass saves in them what the backward
 # pass needs. Row U holds the coordinates, followed by the constant 1.
 U = 0
 # For each node, the factors of gates 1 and 2. Their row numbers must equal the gates'.
@@ -18,7 +19,8 @@ GATE_1, GATE_2 = 1, 2
 DU_DLOG_T, T_SHARE = 3, 4
 # For each shape, its derivative and the derivative of the logarithm of that.
 SLOPE, DLOG_SLOPE = 5, 6
-WORK_ROWS = 7
+# The remaining rows are the sparse layer's.
+SPARSE = 7
 
 # To save logarithms, the nodes' GATE_2 factors are multiplied, and the logarithm is taken only when
 # the product leaves [1 / this, this], well before it could overflow.
@@ -125,8 +127,12 @@ def push_forward(transport: Transport, z: Vector, theta: Vector, work: Matrix) -
         if n + 1 == len(transport.nodes) or not 1 / _PRODUCT_RANGE < product < _PRODUCT_RANGE:
             log_determinant += 0.5 * math.log(product)
             product = 1.0
+    x, (rows, parents, factor) = work[U], transport[-3:]
+    if len(rows):
+        log_determinant += apply_sparse(rows, parents, factor, x, work[SPARSE:], np.False_)
+        x = work[SPARSE + X]
     for i in range(dimension):
-        theta[i] = transport.center[i] + transport.spread[i] * work[U, i]
+        theta[i] = transport.center[i] + transport.spread[i] * x[i]
     return log_determinant
 
 
@@ -140,6 +146,8 @@ def pull_back(transport: Transport, score: Vector, gradient: Vector, work: Matri
     for i in range(dimension):
         gradient[i] = transport.spread[i] * score[i]
     gradient[dimension] = 0.0
+    if len(transport.rows):
+        pull_sparse(transport.rows, transport.parents, transport.factor, work[SPARSE:], gradient)
     for n in range(len(transport.nodes) - 1, -1, -1):
         _pull_node(transport.nodes, transport.terms, n, work, gradient)
     for n in range(len(transport.shapes)):
@@ -168,8 +176,12 @@ def _invert_shape(value: float, left: float, right: float) -> float:
 def invert(transport: Transport, theta: Vector, z: Vector, work: Matrix) -> float:
     """Map θ to z, and give the log-determinant that `push_forward` would give there."""
     dimension, log_determinant = len(transport.shift), 0.0
+    rows, parents, factor = transport[-3:]
+    x = work[SPARSE + X if len(rows) else U]
     for i in range(dimension):
-        work[U, i] = (theta[i] - transport.center[i]) / transport.spread[i]
+        x[i] = (theta[i] - transport.center[i]) / transport.spread[i]
+    if len(rows):
+        log_determinant += apply_sparse(rows, parents, factor, work[U], work[SPARSE:], np.True_)
     work[U, dimension] = 1.0
     for n in range(len(transport.nodes) - 1, -1, -1):
         _apply_node(transport.nodes, transport.terms, n, work, np.True_)
@@ -188,15 +200,20 @@ def invert(transport: Transport, theta: Vector, z: Vector, work: Matrix) -> floa
 
 
 @compiled
-def undo_nodes(nodes: Nodes, terms: Terms, values: Matrix, scores: Matrix, work: Matrix) -> None:
-    """Invert the nodes on each row of `values` in place, and transform its score to match.
+def undo_layers(transport: Transport, values: Matrix, scores: Matrix, work: Matrix) -> None:
+    """Invert the sparse layer and the nodes on each row of `values` in place, and its score too.
 
     Rows have a spare last element, for the constant 1.
     """
-    dimension = values.shape[1] - 1
+    dimension, nodes, terms = values.shape[1] - 1, transport.nodes, transport.terms
+    rows, parents, factor = transport[-3:]
+    x = work[SPARSE + X if len(rows) else U]
     for row in range(len(values)):
         for i in range(dimension):
-            work[U, i] = values[row, i]
+            x[i] = values[row, i]
+        if len(rows):
+            apply_sparse(rows, parents, factor, work[U], work[SPARSE:], np.True_)
+            pull_sparse(rows, parents, factor, work[SPARSE:], scores[row])
         work[U, dimension] = 1.0
         for n in range(len(nodes) - 1, -1, -1):
             _apply_node(nodes, terms, n, work, np.True_)
@@ -205,6 +222,7 @@ def undo_nodes(nodes: Nodes, terms: Terms, values: Matrix, scores: Matrix, work:
             values[row, i] = work[U, i]
 
 
-def new_work(dimension: int) -> Floats:
-    """Make the work matrix that compiled code needs to apply a map."""
-    return np.zeros((WORK_ROWS, dimension + 2))
+def new_work(*transports: Transport) -> Floats:
+    """Make the work matrix that compiled code needs to apply any of some maps."""
+    width = max(max(len(each.shift) + 2, table_size(each)) for each in transports)
+    return np.zeros((SPARSE + SPARSE_WORK_ROWS, width))

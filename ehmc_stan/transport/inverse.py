@@ -5,28 +5,39 @@ import numpy as np
 from ehmc_stan.core.arrays import Floats, Records
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.transport import linear
-from ehmc_stan.transport.apply import new_work, undo_nodes
+from ehmc_stan.transport.apply import new_work, undo_layers
 from ehmc_stan.transport.shapes import undo_shapes
+
+
+def _undo(transport: Transport, values: Floats, scores: Floats) -> tuple[Floats, Floats]:
+    """Standardize copies of the rows, and invert the sparse layer and the nodes on them."""
+    both = np.zeros((2, len(values), values.shape[1] + 1))
+    x, g = both[0, :, :-1], both[1, :, :-1]
+    np.subtract(values, transport.center, out=x)
+    x /= transport.spread
+    np.multiply(scores, transport.spread, out=g)
+    if len(transport.nodes) or len(transport.rows):
+        undo_layers(transport, both[0], both[1], new_work(transport))
+    return x, g
 
 
 def without_nodes(
     nodes: Records, terms: Records, values: Floats, scores: Floats
 ) -> tuple[Floats, Floats]:
     """Invert the nodes on each row, and transform its score to match."""
-    if not len(nodes):
-        return values, scores
-    both = np.ones((2, len(values), values.shape[1] + 1))
-    both[0, :, :-1], both[1, :, :-1] = values, scores
-    undo_nodes(nodes, terms, both[0], both[1], new_work(values.shape[1]))
-    return both[0, :, :-1], both[1, :, :-1]
+    return _undo(
+        linear.identity(values.shape[1])._replace(nodes=nodes, terms=terms), values, scores
+    )
 
 
 def undo_nonlinear(
     transport: Transport, positions: Floats, scores: Floats
 ) -> tuple[Floats, Floats]:
     """Invert all but the linear layer. Give each row's y, and the score of y."""
-    values, scores = (positions - transport.center) / transport.spread, scores * transport.spread
-    values, scores = without_nodes(transport.nodes, transport.terms, values, scores)
+    layers = len(transport.shapes) + len(transport.nodes) + len(transport.rows)
+    if not layers and not transport.center.any() and (transport.spread == 1).all():
+        return positions, scores
+    values, scores = _undo(transport, positions, scores)
     undo_shapes(transport.shapes, values, scores)
     return values, scores
 

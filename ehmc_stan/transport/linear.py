@@ -29,6 +29,11 @@ def linear_map(
     )
 
 
+def identity(dimension: int) -> Transport:
+    """Make the map that changes nothing."""
+    return linear_map(np.zeros(dimension), np.ones(dimension))
+
+
 def from_covariance(mean: Floats, covariance: Floats) -> Transport:
     """Make the map from N(0, I) to N(mean, covariance). A vector stands for a diagonal matrix."""
     if covariance.ndim == 1:

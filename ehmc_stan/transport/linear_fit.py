@@ -34,6 +34,12 @@ POINTS_PER_DIRECTION = 3
 # A direction is kept if it lowers the divergence by this much divided by √d. An eigenvalue of
 # Cov(x + g) must exceed this value itself for its direction to enter the subspace.
 SMALLEST_GAIN = 0.01
+# One point in this many is kept from choosing the subspace, and checks its directions. One is worth
+# its cost in every step if it takes this share off the divergence.
+CHECKED, GAIN_SHARE = 4, 0.01
+# It is kept in any case, lest it slow the coordinates along it, with this gain (a stretch of 1.3)
+# if that is also this many times what a typical coordinate leaves.
+CLEAR_GAIN, CLEAR_RATIO = 0.25, 8.0
 # The ridge added to both covariances, relative to their size. Being the same for both, it gives a
 # stretch of 1 to directions that the points do not span.
 RIDGE = 1e-11
@@ -77,7 +83,7 @@ def _solve(x: Floats, g: Floats) -> tuple[Floats, Floats]:
     return vectors.T, np.sqrt(np.maximum(values, linear.SMALLEST_EIGENVALUE))
 
 
-def _leading_directions(residuals: Floats) -> Floats:
+def _leading_directions(residuals: Floats, points: int) -> Floats:
     """Give the principal components of x + g whose eigenvalues are too large to be noise.
 
     For a Gaussian with precision P, x + g = (I − P)x, which spans just the directions whose
@@ -91,36 +97,49 @@ def _leading_directions(residuals: Floats) -> Floats:
     values, vectors = values[::-1], vectors[:, ::-1]
     rest = np.cumsum(values[::-1])[::-1] / np.arange(len(values), 0, -1)
     edge = rest * (1 + np.sqrt(len(values) / max(count, dimension))) ** 2
-    above = (values > edge) & (values > SMALLEST_GAIN)
-    rank = min(int(np.argmin(above)), LARGEST_RANK, count // POINTS_PER_DIRECTION)
+    above = (values > edge) & (values > max(SMALLEST_GAIN, RIDGE * values[0]))
+    rank = min(int(np.argmin(above)), LARGEST_RANK, points // POINTS_PER_DIRECTION)
     if not wide:
         return vectors[:, :rank].T
-    return np.linalg.qr(residuals.T @ vectors[:, :rank])[0].T
+    basis = (vectors[:, :rank] / np.sqrt(values[:rank])).T @ residuals
+    # The rows are orthonormal but for rounding, which one Cholesky step removes.
+    return np.asarray(np.linalg.inv(np.linalg.cholesky(basis @ basis.T)) @ basis)
 
 
 def _directions(x: Floats, g: Floats, dense: bool) -> tuple[Floats, Floats]:
     """Give the directions worth stretching after diagonal scaling, and their stretch factors.
 
-    A stretch s lowers the divergence by about (s − 1/s)². With `every`, all d are kept.
+    A stretch s lowers the divergence by about (s − 1/s)². With `dense`, all d are kept.
     """
     count, dimension = x.shape
-    if dense or (dimension <= DENSE_DIMENSION and count >= DENSE_POINTS * dimension):
-        directions, stretch = _solve(x, g)
-        residuals = x @ directions.T / stretch + g @ directions.T * stretch
-        noise = _squared_norms(residuals).sum() / count
-    else:
-        if count > MOST_POINTS:
-            rows = np.linspace(0, count - 1, MOST_POINTS).astype(int)
-            basis = _leading_directions((x[rows] + g[rows]) * np.sqrt(count / MOST_POINTS))
-        else:
-            basis = _leading_directions(x + g)
-        if not len(basis):
-            return basis, np.empty(0)
-        rotation, stretch = _solve(x @ basis.T, g @ basis.T)
-        directions, noise = rotation @ basis, 0.0
-    gain = (stretch - 1 / stretch) ** 2
-    keep = dense | (gain > max(noise, SMALLEST_GAIN / np.sqrt(dimension)))
+    if not (dense or (dimension <= DENSE_DIMENSION and count >= DENSE_POINTS * dimension)):
+        return _few_directions(x, g)
+    directions, stretch = _solve(x, g)
+    residuals = x @ directions.T / stretch + g @ directions.T * stretch
+    noise = _squared_norms(residuals).sum() / count
+    keep = dense | ((stretch - 1 / stretch) ** 2 > max(noise, SMALLEST_GAIN / np.sqrt(dimension)))
     return directions[keep], stretch[keep]
+
+
+def _few_directions(x: Floats, g: Floats) -> tuple[Floats, Floats]:
+    """Solve in a subspace, and keep the directions that also pay on points that did not choose it.
+
+    Autocorrelated points, and a few large scores, give many eigenvalues that only look real.
+    """
+    count, dimension = x.shape
+    cut, residuals = count - count // CHECKED, x + g
+    rows = np.linspace(0, cut - 1, min(cut, MOST_POINTS)).astype(int)
+    basis = _leading_directions(residuals[rows] * np.sqrt(count / len(rows)), count)
+    if not len(basis):
+        return basis, np.empty(0)
+    x, g = x @ basis.T, g @ basis.T
+    rotation, stretch = _solve(x, g)
+    x, g = x[cut:] @ rotation.T, g[cut:] @ rotation.T
+    gain = CHECKED * ((x + g) ** 2 - (x / stretch + g * stretch) ** 2).sum(axis=0)
+    left = max(0.0, _squared_norms(residuals[cut:]).sum() * CHECKED - gain.clip(0).sum())
+    clear = max(CLEAR_GAIN, CLEAR_RATIO * left / dimension)
+    keep = gain > np.clip(GAIN_SHARE * left, SMALLEST_GAIN / np.sqrt(dimension), clear)
+    return rotation[keep] @ basis, stretch[keep]
 
 
 def _fit(positions: Floats, scores: Floats, weights: Floats, metric: Metric) -> Transport:

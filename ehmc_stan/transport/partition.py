@@ -21,14 +21,14 @@ from ehmc_stan.transport.apply import invert, new_work
 # would be so sharp, far from all components, that no chain could cross them.
 DEGREES = 10.0
 # The columns of `Partition.offsets`: where each component's rows begin.
-DIRECTIONS, SHAPES, NODES, TERMS = range(4)
+DIRECTIONS, SHAPES, NODES, TERMS, ROWS, PARENTS, FACTOR = range(7)
 
 
 class Partition(NamedTuple):
     """The components' maps laid end to end, since compiled code cannot take a list of them."""
 
     maps: Transport
-    offsets: IndexMatrix  # (components + 1, 4)
+    offsets: IndexMatrix  # (components + 1, 7)
     log_weights: Vector
     log_determinants: Vector  # the constant part of each map's
     shares: Vector  # scratch space for the responsibilities at one point
@@ -43,10 +43,15 @@ def constant_log_determinant(transport: Transport) -> float:
 
 def make_partition(transports: Sequence[Transport], log_weights: Sequence[float]) -> Partition:
     """Give a partition for one task's use. The weights need not be normalized."""
-    sizes = [[len(t.stretch), len(t.shapes), len(t.nodes), len(t.terms)] for t in transports]
+    sizes = [
+        list(map(len, (t.stretch, t.shapes, t.nodes, t.terms, t.rows, t.parents, t.factor)))
+        for t in transports
+    ]
     return Partition(
-        maps=Transport(*map(np.concatenate, zip(*transports, strict=True))),
-        offsets=np.cumsum([[0] * 4, *sizes], axis=0, dtype=np.int64),
+        maps=Transport(*map(np.concatenate, zip(*transports, strict=True)))
+        if len(transports) > 1
+        else transports[0],
+        offsets=np.cumsum([[0] * len(sizes[0]), *sizes], axis=0, dtype=np.int64),
         log_weights=np.array(log_weights, dtype=float) - np.logaddexp.reduce(log_weights),
         log_determinants=np.array([constant_log_determinant(t) for t in transports]),
         shares=np.ones(len(transports)),
@@ -69,6 +74,9 @@ def transport_of(partition: Partition, k: int) -> Transport:
         maps.terms[first[TERMS] : last[TERMS]],
         maps.center[start:stop],
         maps.spread[start:stop],
+        maps.rows[first[ROWS] : last[ROWS]],
+        maps.parents[first[PARENTS] : last[PARENTS]],
+        maps.factor[first[FACTOR] : last[FACTOR]],
     )
 
 
@@ -114,5 +122,5 @@ def locate(partition: Partition, positions: Floats) -> tuple[Floats, Floats]:
     """Give the responsibilities and log densities of `set_shares`, shaped (point, component)."""
     shares, densities = np.empty((2, len(positions), len(partition.shares)))
     rows = np.require(positions, float, ["C", "W"])
-    _locate(partition, rows, new_work(len(partition.z)), shares, densities)
+    _locate(partition, rows, new_work(partition.maps), shares, densities)
     return shares, densities

@@ -1,33 +1,42 @@
-"""Choosing between a linear and a nonlinear map by their Fisher divergence on held-out points."""
+"""Choosing among maps by their Fisher divergence on held-out points, and by what they cost."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.settings import Metric
 from ehmc_stan.core.transport import Transport
-from ehmc_stan.transport.inverse import standardize, undo_nonlinear, without_nodes
-from ehmc_stan.transport.linear_fit import divergence, fit_linear
-from ehmc_stan.transport.nodes import fit_nodes
-from ehmc_stan.transport.shapes import fit_shapes
+from ehmc_stan.parallel.tasks import Runner
+from ehmc_stan.transport.inverse import standardize, undo_nonlinear
+from ehmc_stan.transport.linear import identity
+from ehmc_stan.transport.linear_fit import LARGEST_RANK, divergence, fit_linear
+from ehmc_stan.transport.nonlinear_fit import fit_nonlinear
+from ehmc_stan.transport.prices import LINEAR_STEPS, NODE_STEPS, SPARSE_STEPS, Prices, prices_of
+from ehmc_stan.transport.sparse_fit import SparseFitter
 
 # The share of the points held out. They are the last rows, so whole chains, which keeps them from
 # being autocorrelated with the training points.
 HELD_OUT = 0.25
 # Nodes and shapes need this many training points, and more than the second number are thinned.
 FEWEST_POINTS, MOST_POINTS = 90, 512
+# A sample is thinned until a linear fit costs this share of a run, but not below ENOUGH_POINTS.
+FIT_SHARE, ENOUGH_POINTS = 0.05, 192
 # If a linear map's divergence is below this times d^¼, nothing else is tried.
 NEAR_GAUSSIAN = 0.07
 # Nodes and shapes whose divergence is at most this are not fitted again.
 EXACT = 1e-4
-# A map clearly beats another if its divergence is below this share of the other's. A nonlinear map
-# must clearly beat the linear one, since it makes every leapfrog step dearer.
+# A map's loss is its divergence times the cost of a step to this power. The steps for an effective
+# draw grow about as the square root of the divergence. The power is below 2 since a poor map also
+# risks a discarded run.
+COST_POWER = 1.5
+# A map clearly beats another if its loss is below this share of the other's.
 WORTHWHILE = 0.75
-# Shapes are tried on at most this many coordinates, and only where the nonlinear part of the scaled
-# score has at least this variance.
-MOST_SHAPES, SMALLEST_NONLINEARITY = 12, 0.02
+# Each time in a row that a kind of fit has not done so, its price counts this many times more.
+DISCOURAGEMENT = 3
+# Nodes are fitted under the sparse layer if that leaves less than this share of the loss. Otherwise
+# the hyperparameters range too widely for it, and nodes do better alone.
+SPARSE_BASE = 0.25
 
 
 class Fitted(NamedTuple):
@@ -38,13 +47,24 @@ class Fitted(NamedTuple):
     divergence_before: float
 
 
+class _Candidate(NamedTuple):
+    transport: Transport
+    divergence: float
+    loss: float
+
+
 def fisher_divergence(transport: Transport, sample: ScoredPoints) -> float:
     """Estimate the Fisher divergence from N(0, I) of a sample in a map's standard space."""
     return divergence(*standardize(transport, sample.positions, sample.scores))
 
 
-def is_nonlinear(transport: Transport) -> bool:
+def _has_nodes(transport: Transport) -> bool:
     return bool(len(transport.nodes) or len(transport.shapes))
+
+
+def is_nonlinear(transport: Transport) -> bool:
+    """Tell whether a map has more than its linear layer."""
+    return _has_nodes(transport) or bool(len(transport.rows))
 
 
 def is_near_gaussian(remaining: float, dimension: int) -> bool:
@@ -52,74 +72,106 @@ def is_near_gaussian(remaining: float, dimension: int) -> bool:
     return bool(remaining < NEAR_GAUSSIAN * dimension**0.25)
 
 
-def _shape_candidates(values: Floats, scores: Floats) -> list[int]:
-    """List the coordinates whose own score is most nonlinear in them, the worst first.
-
-    A Gaussian's score is linear. So each score is regressed on √(1 + y²), for skew, and tanh y, for
-    the weight of the tails, after both are made orthogonal to 1 and y.
-    """
-    y = (values - values.mean(axis=0)) / values.std(axis=0)
-    residual = scores - scores.mean(axis=0)
-    residual = residual * np.sqrt(values.std(axis=0) / residual.std(axis=0))
-    basis = [np.ones_like(y), y]
-    gain = np.zeros(y.shape[1])
-    for feature in (np.sqrt(1 + y * y), np.tanh(y)):
-        for earlier in basis:
-            feature = feature - earlier * (feature * earlier).mean(axis=0)
-        basis.append(feature / feature.std(axis=0))
-        gain += (basis[-1] * residual).mean(axis=0) ** 2
-    order = np.argsort(-gain)[:MOST_SHAPES]
-    return [int(i) for i in order if gain[i] > SMALLEST_NONLINEARITY]
+def thinned(sample: ScoredPoints, most: int) -> ScoredPoints:
+    """Give at most this many points, evenly spaced."""
+    count = len(sample.positions)
+    return sample if count <= most else sample.take(np.arange(most) * count // most)
 
 
 def with_linear_refitted(transport: Transport, sample: ScoredPoints, metric: Metric) -> Transport:
-    """Keep a map's nodes and shapes, and refit its linear layer."""
+    """Keep a map's other layers, and refit its linear one."""
     values, scores = undo_nonlinear(transport, sample.positions, sample.scores)
-    usable = np.isfinite(values + scores).all(axis=1)
-    inner = fit_linear(values[usable], scores[usable], metric)
+    if not (usable := np.isfinite(values.sum(axis=1) + scores.sum(axis=1))).all():
+        values, scores = values[usable], scores[usable]
+    if len(values) < 2:
+        return transport
+    inner = fit_linear(values, scores, metric)
     return transport._replace(
         shift=inner.shift, scale=inner.scale, directions=inner.directions, stretch=inner.stretch
     )
 
 
-def _fit_nonlinear(base: Transport, sample: ScoredPoints) -> Transport:
-    """Fit nodes and then shapes. The caller must refit the linear layer of the result."""
-    sample = sample.take(slice(None, None, -(-len(sample.positions) // MOST_POINTS)))
-    center, spread = sample.positions.mean(axis=0), sample.positions.std(axis=0)
-    spread = np.where(spread > 0, spread, 1.0)
-    values, scores = (sample.positions - center) / spread, sample.scores * spread
-    nodes, terms = fit_nodes(values, scores)
-    values, scores = without_nodes(nodes, terms, values, scores)
-    candidates = _shape_candidates(values, scores)
-    shapes = fit_shapes(values, scores, candidates) if candidates else base.shapes
-    return base._replace(shapes=shapes, nodes=nodes, terms=terms, center=center, spread=spread)
+class MapFitter:
+    """Fits maps to one posterior, round after round, and remembers which kinds of fit have paid.
 
-
-def fit_map(
-    sample: ScoredPoints, metric: Metric, nonlinear: bool, current: Transport | None
-) -> Fitted:
-    """Give the map with the lowest held-out divergence, favouring the linear one.
-
-    The candidates are a linear map, the `current` map with a new linear layer, and, if `nonlinear`,
-    new nodes and shapes. The winner's linear layer is refitted to the whole sample. The `current`
-    map is kept unchanged if it clearly beats them all.
+    A kind is tried only while its price is below the cost of the run that it might shorten. So
+    where no map helps, the fits soon stop, and a diagonal one is left.
     """
-    count, dimension = sample.positions.shape
-    cut = round(count * (1 - HELD_OUT))
-    training, held_out = sample.take(slice(cut)), sample.take(slice(cut, None))
-    linear = fit_linear(training.positions, training.scores, metric)
-    best, lowest = linear, fisher_divergence(linear, held_out)
-    to_beat = WORTHWHILE * lowest
-    non_gaussian = not is_near_gaussian(lowest, dimension)
-    if non_gaussian and current is not None and is_nonlinear(current):
-        kept = with_linear_refitted(current, training, metric)
-        if (remaining := fisher_divergence(kept, held_out)) < to_beat:
-            best, lowest, to_beat = kept, remaining, remaining
-    if non_gaussian and nonlinear and cut >= FEWEST_POINTS and lowest > EXACT:
-        fresh = with_linear_refitted(_fit_nonlinear(linear, training), training, metric)
-        if (remaining := fisher_divergence(fresh, held_out)) < to_beat:
-            best, lowest = fresh, remaining
-    before = np.inf if current is None else fisher_divergence(current, held_out)
-    if current is not None and before < WORTHWHILE * lowest:
-        return Fitted(current, before, before)
-    return Fitted(with_linear_refitted(best, sample, metric), lowest, before)
+
+    def __init__(self, metric: Metric, prices: Prices, sparse: SparseFitter | None = None) -> None:
+        self.metric, self.prices, self.sparse = metric, prices, sparse
+        self._failures = {"sparse": 0, "nodes": 0}
+
+    def fit(
+        self, sample: ScoredPoints, nonlinear: bool, current: Transport, run_cost: float
+    ) -> Fitted:
+        """Give the map with the lowest held-out loss.
+
+        The candidates are a linear map, a sparse one, the `current` map with a new linear layer,
+        and, if `nonlinear`, new nodes and shapes. The winner's linear layer is refitted to the
+        whole sample. The `current` map is kept unchanged if it clearly beats them all. `run_cost`
+        is the evaluations that a run under it would take.
+        """
+        count, dimension = sample.positions.shape
+        affordable = FIT_SHARE * run_cost / self.prices.in_evaluations(LINEAR_STEPS)
+        sample = thinned(sample, max(ENOUGH_POINTS, int(min(count, affordable))))
+        cut = round(len(sample.positions) * (1 - HELD_OUT))
+        training, held_out = sample.take(slice(cut)), sample.take(slice(cut, None))
+
+        def judged(transport: Transport) -> _Candidate:
+            return self._judge(with_linear_refitted(transport, training, self.metric), held_out)
+
+        before, settled = self._judge(current, held_out), True
+        best = linear = base = judged(identity(dimension))
+        if not is_near_gaussian(linear.divergence, dimension):
+            if layer := self._sparse_layer(training, nonlinear, run_cost):
+                sparse = judged(layer)
+                best = self._better("sparse", sparse, linear, before)
+                if sparse.loss < SPARSE_BASE * linear.loss:
+                    base, settled = sparse, self._failures["sparse"] > 0
+            if _has_nodes(current) or (len(current.rows) and not layer):
+                best = min(best, judged(current), key=lambda candidate: candidate.loss)
+            points = min(cut, MOST_POINTS)
+            wanted = nonlinear and settled and cut >= FEWEST_POINTS and best.divergence > EXACT
+            if wanted and self._may_pay("nodes", NODE_STEPS * points, 0, run_cost):
+                fresh = judged(fit_nonlinear(base.transport, thinned(training, points)))
+                best = self._better("nodes", fresh, best, before)
+        if before.loss < WORTHWHILE * best.loss:
+            return Fitted(current, before.divergence, before.divergence)
+        whole = with_linear_refitted(best.transport, sample, self.metric)
+        return Fitted(whole, best.divergence, before.divergence)
+
+    def _judge(self, transport: Transport, held_out: ScoredPoints) -> _Candidate:
+        remaining = fisher_divergence(transport, held_out)
+        return _Candidate(
+            transport, remaining, remaining * self.prices.step(transport) ** COST_POWER
+        )
+
+    def _may_pay(self, kind: str, arithmetic: float, evaluations: int, run_cost: float) -> bool:
+        price = self.prices.in_evaluations(arithmetic) + evaluations
+        return bool(price * DISCOURAGEMENT ** self._failures[kind] < run_cost)
+
+    def _better(
+        self, kind: str, new: _Candidate, best: _Candidate, before: _Candidate
+    ) -> _Candidate:
+        """Give the better of two candidates, and note whether the new one's fit has paid."""
+        paid = new.loss < WORTHWHILE * min(best.loss, before.loss)
+        self._failures[kind] = 0 if paid else self._failures[kind] + 1
+        return new if new.loss < best.loss else best
+
+    def _sparse_layer(
+        self, sample: ScoredPoints, nonlinear: bool, run_cost: float
+    ) -> Transport | None:
+        arithmetic = SPARSE_STEPS * len(sample.positions)
+        if not (self.sparse and self._may_pay("sparse", arithmetic, self.sparse.cost, run_cost)):
+            return None
+        layer = self.sparse.fit(sample, nonlinear)
+        self._failures["sparse"] += layer is None
+        return layer
+
+
+def fitter_for(runner: Runner, metric: Metric, rng: np.random.Generator) -> MapFitter:
+    """Give a fitter for the runner's model. In few dimensions, the linear layer holds any matrix."""
+    may_be_sparse = metric == "low_rank" and runner.model.dimension > LARGEST_RANK
+    sparse = SparseFitter(runner, rng) if may_be_sparse else None
+    return MapFitter(metric, prices_of(runner.model), sparse)

@@ -1,7 +1,7 @@
 """Every sampler behind one call: program and data in, draws and cost out.
 
-All of them run 4 chains of 1,000 draws on the embedded runtime, with their own defaults, and all
-load the model inside the call.
+All of them run 4 chains of 1,000 draws in the embedded runtime's fast mode, with their own
+defaults, and all load the model inside the call.
 """
 
 import warnings
@@ -14,6 +14,7 @@ import numpy as np
 import stanli
 
 from bench.problem import Problem
+from ehmc_stan.stan.loading import load_model
 
 CHAINS = 4
 DRAWS = 1000
@@ -61,7 +62,7 @@ def run_ehmc(problem: Problem, seed: int, **settings: Any) -> Run:
 
 def run_stan(problem: Problem, seed: int, draws: int = DRAWS, **options: Any) -> Run:
     """Run Stan's own NUTS. Its cost is its leapfrog steps, those of warm-up included."""
-    model = stanli.Model(stan_file=problem.program, data=problem.data, seed=seed)
+    model = stanli.Model(stan_file=problem.program, data=problem.data, seed=seed, fast_math=True)
     fit = model.sample(
         chains=CHAINS, samples=draws, seed=seed, save_warmup=True, refresh=0, **options
     )
@@ -74,30 +75,21 @@ def run_stan(problem: Problem, seed: int, draws: int = DRAWS, **options: Any) ->
 
 
 def run_nutpie(problem: Problem, seed: int, low_rank: bool) -> Run:
-    """Run nutpie on the embedded runtime's BridgeStan interface."""
-    import nutpie
-    from nutpie.compile_stan import CompiledStanModel
+    """Run nutpie, with its diagonal or its low-rank adaptation."""
+    from bench import peers
 
-    embedded = stanli.bridgestan_model(stan_file=problem.program, data=problem.data, seed=seed)
-    library = nutpie._lib.StanLibrary(embedded.lib_path)
-    model = nutpie._lib.StanModel(library, {}, {}, {}, seed, embedded.data, None)
-    compiled = CompiledStanModel(
-        dims={}, _coords={}, code="", data=None, library=library, model=model
-    )
-    trace = nutpie.sample(
-        compiled,
-        chains=CHAINS,
-        draws=DRAWS,
-        seed=seed,
-        progress_bar=False,
-        low_rank_modified_mass_matrix=low_rank,
-    )
-    steps = trace.sample_stats["n_steps"].sum() + trace.warmup_sample_stats["n_steps"].sum()
-    return Run(
-        draws=lambda name: trace.posterior[name].values,
-        evaluations=int(steps),
-        divergences=int(trace.sample_stats["diverging"].sum()),
-    )
+    model = load_model(problem.program, problem.data, seed=seed, backend="embedded")
+    positions, evaluations, divergences = peers.nutpie_draws(model, CHAINS, DRAWS, seed, low_rank)
+    return Run(peers.constrained(model, positions), evaluations, divergences)
+
+
+def run_walnutpie(problem: Problem, seed: int) -> Run:
+    """Run walnutpie, which ends its warm-up when it sees fit, and reports no divergences."""
+    from bench import peers
+
+    model = load_model(problem.program, problem.data, seed=seed, backend="embedded")
+    positions, evaluations = peers.walnutpie_draws(model, CHAINS, DRAWS, seed)
+    return Run(peers.constrained(model, positions), evaluations, 0)
 
 
 SAMPLERS: dict[str, Callable[[Problem, int], Run]] = {
@@ -106,6 +98,7 @@ SAMPLERS: dict[str, Callable[[Problem, int], Run]] = {
     "stan_dense": partial(run_stan, metric="dense_e"),
     "nutpie": partial(run_nutpie, low_rank=False),
     "nutpie_low_rank": partial(run_nutpie, low_rank=True),
+    "walnutpie": run_walnutpie,
     # Stands in for posteriordb's reference draws where it has none.
     "reference": partial(run_stan, draws=3 * DRAWS, delta=0.9),
 }

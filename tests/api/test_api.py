@@ -132,9 +132,3 @@ def test_peak_memory_follows_the_kept_draws(write_model):
     wide = result["posterior"]["wide"].values
     assert wide.shape == (4, 1000, 2000) and np.isfinite(wide).all()
     assert peak < 2 * wide.nbytes + 8 * 2**20
-
-
-def test_long_chains_on_models_of_their_own_give_the_same_draws(shifted, monkeypatch):
-    monkeypatch.setattr("ehmc_stan.sampling.kept_run.LONG_CHAIN", 1)
-    alone, together = (sample(shifted, SHIFTED_DATA, seed=4, parallel_chains=n)[0] for n in (1, 2))
-    assert same_draws(alone, together)

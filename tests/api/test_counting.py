@@ -7,28 +7,37 @@ import warnings
 import pytest
 
 import ehmc_stan
-from bench import synthetic
+from bench import simulated, synthetic
 from ehmc_stan import Settings
 from ehmc_stan.api import pipeline
+from ehmc_stan.stan import embedded
 
 POINTER = ctypes.c_void_p
 GRADIENT = ctypes.CFUNCTYPE(ctypes.c_int, POINTER, ctypes.c_bool, ctypes.c_bool, *[POINTER] * 4)
-TARGETS = {problem.name: problem for problem in (*synthetic.CLASSICS, *synthetic.HARD)}
+FAST_GRADIENT = ctypes.CFUNCTYPE(ctypes.c_int, *[POINTER] * 4)
+PROBLEMS = (*synthetic.CLASSICS, *synthetic.HARD, simulated.latent_series(1, 200))
+TARGETS = {problem.name: problem for problem in PROBLEMS}
 PAPER = {"family": "gaussian", "training_particles": 500, "particles": 40, "max_rounds": 3}
 
 
 @pytest.fixture
 def calls(monkeypatch):
-    """Put a counting C function between compiled code and the model."""
+    """Put counting C functions between compiled code and the model, in both of its modes."""
     counter, kept, load_model = itertools.count(), [], pipeline.load_model
 
-    def load_counted(*arguments, **options):
-        model = load_model(*arguments, **options)
-        real = GRADIENT(model.gradient_address)
-        kept.append(GRADIENT(lambda *passed: (next(counter), real(*passed))[1]))
-        model.gradient_address = ctypes.cast(kept[-1], POINTER).value
-        return model
+    def counted(owner, form):
+        real = form(owner.gradient_address)
+        kept.append(form(lambda *passed: (next(counter), real(*passed))[1]))
+        owner.gradient_address = ctypes.cast(kept[-1], POINTER).value
+        return owner
 
+    def load_counted(*arguments, **options):
+        return counted(load_model(*arguments, **options), GRADIENT)
+
+    def build_counted(*arguments, build=embedded.DirectHandle, **options):
+        return counted(build(*arguments, **options), FAST_GRADIENT)
+
+    monkeypatch.setattr(embedded, "DirectHandle", build_counted)
     monkeypatch.setattr(pipeline, "load_model", load_counted)
     return counter
 
@@ -39,10 +48,11 @@ def calls(monkeypatch):
         ("funnel_10", {}),
         ("funnel_10", {"thin": 3, "settings": Settings(nonlinear=False, transitions_per_draw=2)}),
         ("two_modes", {}),
+        ("latent_series", {"settings": Settings(fast_math=False)}),
         ("banana", {"preset": "paper", "settings": Settings(**PAPER, resample=True, moves=2)}),
         ("banana", {"preset": "paper", "settings": Settings(**PAPER, refresh_probability=0.5)}),
     ],
-    ids=["auto", "retries and thinning", "mode jumps", "paper", "prHMC"],
+    ids=["auto", "retries and thinning", "mode jumps", "sparse and plain", "paper", "prHMC"],
 )
 def test_the_reported_count_is_exact(calls, name, arguments):
     problem = TARGETS[name]

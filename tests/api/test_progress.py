@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import pytest
 from programs import SHIFTED_DATA, same_draws, sample
 
+from ehmc_stan.api import progress
 from ehmc_stan.api.progress import Bars, open_reporter
 
 STAGES = ("Searching", "Moving particles", "Learning step sizes", "Sampling")
@@ -30,7 +31,7 @@ def test_a_terminal_shows_each_stage_and_the_draws_are_the_same(shifted, monkeyp
     quiet, _ = sample(shifted, SHIFTED_DATA)
     assert not terminal.getvalue()
     shown, _ = sample(shifted, SHIFTED_DATA, show_progress=True)
-    assert all(stage in terminal.getvalue() for stage in (*STAGES, "100%"))
+    assert all(stage in terminal.getvalue() for stage in (*STAGES, "100%", " evaluations"))
     assert same_draws(quiet, shown)
     assert sys.stderr is terminal and threading.active_count() <= threads
 
@@ -41,6 +42,22 @@ def test_a_pipe_gets_notes_and_no_bars(capsys):
         reporter.stage("Sampling", 10)
         reporter.update(5)
     assert tuple(capsys.readouterr()) == ("", "Compiling.\n")
+
+
+def test_a_long_run_in_a_pipe_says_where_it_is(capsys, monkeypatch):
+    clock = SimpleNamespace(now=0.0)
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    with open_reporter(True) as reporter:
+        reporter.stage("Searching")
+        clock.now = 20.0
+        reporter.count(1500)
+        reporter.stage("Sampling", 400)
+        for clock.now, done in ((25.0, 10), (50.0, 100)):
+            reporter.update(done)
+    assert capsys.readouterr().err.splitlines() == [
+        "[0:00:20] Searching: 1,500 evaluations",
+        "[0:00:50] Sampling: 25%, 1,500 evaluations, 0:01:30 left",
+    ]
 
 
 def test_text_is_never_markup(monkeypatch):

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from programs import same_draws, sample
+from targets import with_random_sparse_layer
 
 import ehmc_stan
 from ehmc_stan import Calibration, EhmcError
@@ -41,6 +42,7 @@ def full(released):
         stretch=np.array([0.5, 3.0]),
         shapes=np.array([(0, 0.1, 1.0, 0.7, 2.0), (3, 0.0, 2.0, 1.0, 1.0)], SHAPE),
     )
+    transport = with_random_sparse_layer(transport, rng)
     kernel = released.kernel._replace(
         mode_centers=rng.normal(size=(2, dimension)), mode_scales=np.ones((2, dimension))
     )

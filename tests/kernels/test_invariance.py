@@ -83,6 +83,11 @@ def test_a_wrong_nonlinear_map_leaves_the_funnel_invariant(retries):
     )
 
 
+def test_a_wrong_sparse_map_leaves_the_funnel_invariant():
+    transport = random_map(np.random.default_rng(5), strength=0.1, sparse=True)
+    assert_invariant(FUNNEL, plain_sampler(transport, rough_kernel(SPLIT, 2)))
+
+
 @pytest.mark.parametrize("variant", [1, 2])
 def test_prhmc_leaves_the_funnel_invariant(variant):
     kernel = rough_kernel()._replace(refresh_probability=0.3, prhmc_variant=variant)
@@ -99,7 +104,9 @@ def misplaced_components(kernel):
     )
     return tuple(
         Component(
-            random_map(rng, 2, 1)._replace(shift=np.array(shift), scale=np.array(scale)),
+            random_map(rng, 2, 1, sparse=n == 2)._replace(
+                shift=np.array(shift), scale=np.array(scale)
+            ),
             kernel._replace(step_sizes=kernel.step_sizes * (1 + 0.2 * n)),
             log_weight,
         )

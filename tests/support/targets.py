@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from ehmc_stan.core.transport import NODE, SHAPE, TERM
+from ehmc_stan.core.transport import NODE, ROW, SHAPE, TERM
 from ehmc_stan.native.control import new_controls
 from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.stan.loading import load_model
@@ -85,7 +85,7 @@ def identity(dimension):
     return linear_map(np.zeros(dimension), np.ones(dimension))
 
 
-def random_map(rng, dimension=3, rank=2, nodes=True, shapes=True, strength=0.3):
+def random_map(rng, dimension=3, rank=2, nodes=True, shapes=True, strength=0.3, sparse=False):
     """Make a map with every kind of part, which fits no target in particular."""
     directions = np.linalg.qr(rng.standard_normal((dimension, dimension)))[0][:rank]
     transport = linear_map(
@@ -113,4 +113,16 @@ def random_map(rng, dimension=3, rank=2, nodes=True, shapes=True, strength=0.3):
             center=strength * rng.standard_normal(dimension),
             spread=np.exp(strength * rng.standard_normal(dimension)),
         )
-    return transport
+    return with_random_sparse_layer(transport, rng, strength) if sparse else transport
+
+
+def with_random_sparse_layer(transport, rng, strength=0.3):
+    """Add a full triangle, whose first coordinate is a hyperparameter."""
+    dimension = len(transport.shift)
+    rows, order = np.zeros(dimension, ROW), rng.permutation(dimension)
+    rows["index"], rows["last"] = order, np.cumsum(np.arange(dimension))
+    rows["lead"][1:], rows["damping"][0] = strength * rng.standard_normal(dimension - 1), 0.8
+    parents = np.concatenate([order[:n] for n in range(dimension)])
+    tables = strength * rng.standard_normal((2, 2 * dimension + len(parents)))
+    tables[:, [0, dimension]] = 0.0
+    return transport._replace(rows=rows, parents=parents, factor=tables.ravel())

@@ -11,6 +11,7 @@ from ehmc_stan.transport import linear, selection
 from ehmc_stan.transport.inverse import standardize
 from ehmc_stan.transport.linear_fit import fit_linear
 from ehmc_stan.transport.partition import locate, make_partition
+from ehmc_stan.transport.prices import Prices
 
 STEP = 1e-6
 KINDS = {
@@ -19,7 +20,9 @@ KINDS = {
     "dense": {"rank": 3, "nodes": False, "shapes": False},
     "shapes": {"rank": 0, "nodes": False},
     "nodes": {"rank": 0, "shapes": False},
-    "everything": {},
+    "sparse": {"rank": 0, "nodes": False, "shapes": False, "sparse": True},
+    "all but sparse": {},
+    "everything": {"sparse": True},
 }
 
 
@@ -63,6 +66,12 @@ def test_the_log_determinant_is_that_of_the_jacobian(mapped):
 def test_the_gradient_is_that_of_the_density(mapped):
     _, _, point, derivatives = mapped
     np.testing.assert_allclose(point[G, :3], derivatives[:, NUMBERS, DENSITY], rtol=1e-5, atol=1e-6)
+
+
+def fit_map(sample, nonlinear=True):
+    dimension = sample.positions.shape[1]
+    fitter = selection.MapFitter("low_rank", Prices(dimension))
+    return fitter.fit(sample, nonlinear, linear.identity(dimension), run_cost=1e6)
 
 
 def gaussian(covariance, mean, positions):
@@ -131,8 +140,8 @@ def test_nodes_straighten_a_target_that_a_linear_map_cannot(target, dimension):
         ScoredPoints(*target(rng.standard_normal((n, dimension))), np.zeros(n)) for n in (240, 200)
     )
     with np.errstate(all="ignore"):
-        curved = selection.fit_map(seen, "low_rank", True, None).transport
-        straight = selection.fit_map(seen, "low_rank", False, None).transport
+        curved = fit_map(seen).transport
+        straight = fit_map(seen, nonlinear=False).transport
     assert len(curved.nodes)
     assert selection.fisher_divergence(curved, unseen) < 0.02 * selection.fisher_divergence(
         straight, unseen
@@ -144,7 +153,7 @@ def test_a_shape_tames_an_exponential_tail():
     sample = ScoredPoints(x, 0.5 - np.exp(x), np.zeros(len(x)))
     seen, unseen = sample.take(slice(500)), sample.take(slice(500, None))
     with np.errstate(all="ignore"):
-        shaped = selection.fit_map(seen, "low_rank", True, None).transport
+        shaped = fit_map(seen).transport
     assert (shaped.shapes["left"] > shaped.shapes["right"]).sum() == 2
     plain = fit_linear(seen.positions, seen.scores)
     assert selection.fisher_divergence(shaped, unseen) < 0.25 * selection.fisher_divergence(
@@ -154,6 +163,22 @@ def test_a_shape_tames_an_exponential_tail():
 
 def test_a_gaussian_gets_no_nonlinear_map():
     x = np.random.default_rng(3).standard_normal((300, 5))
-    fitted = selection.fit_map(ScoredPoints(x, -x, np.zeros(300)), "low_rank", True, None)
+    fitted = fit_map(ScoredPoints(x, -x, np.zeros(300)))
     assert not selection.is_nonlinear(fitted.transport)
     assert fitted.divergence < 1e-12
+
+
+def test_a_kind_of_fit_that_does_not_pay_is_soon_left_out(monkeypatch):
+    """A light-tailed product: no node helps, and shapes reach only a few of its coordinates."""
+    rng, fits, fit_nonlinear = np.random.default_rng(4), [], selection.fit_nonlinear
+    monkeypatch.setattr(
+        selection, "fit_nonlinear", lambda *given: fits.append(1) or fit_nonlinear(*given)
+    )
+    fitter, transport = selection.MapFitter("low_rank", Prices(300)), linear.identity(300)
+    for _ in range(6):
+        x = rng.logistic(size=(200, 300))
+        sample = ScoredPoints(x, -np.tanh(x / 2), np.zeros(len(x)))
+        with np.errstate(all="ignore"):
+            transport = fitter.fit(sample, True, transport, run_cost=20_000).transport
+    assert len(fits) == 2
+    assert not len(transport.stretch) and not selection.is_nonlinear(transport)

@@ -1,0 +1,47 @@
+"""What the sampler's own arithmetic costs, in evaluations of the model.
+
+Prices come from counts and never from the clock, so that the seed fixes every choice. The unit of
+arithmetic is one coordinate's share of a leapfrog step, which is about 30 ns with its gradient.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ehmc_stan.core.transport import Transport
+from ehmc_stan.stan.model import Model
+
+# A step costs about as much as this many further coordinates would, and so many numbers of the data
+# cost as much as one coordinate.
+STEP_OVERHEAD, DATA_A_COORDINATE = 50, 8
+# For each number of the sample: a linear map, a sparse layer, and nodes.
+LINEAR_STEPS, SPARSE_STEPS, NODE_STEPS = 6, 4, 40
+# For each number of a kept draw: constraining, storing and diagnosing it.
+DRAW_STEPS = 4
+# In every leapfrog step: a number that vector instructions pass over, one that is reached by its
+# index, a node's term, and a node or a row of the sparse layer.
+DENSE_NUMBER, INDEXED_NUMBER, TERM_STEPS, ROW_STEPS = 0.015, 0.08, 0.13, 0.6
+
+
+class Prices(NamedTuple):
+    """The size of a problem, from which its prices follow."""
+
+    dimension: int
+    data_size: int = 0
+
+    def in_evaluations(self, arithmetic: float) -> float:
+        """Give the evaluations that cost as much as so much arithmetic on each coordinate."""
+        size = self.dimension + STEP_OVERHEAD + self.data_size / DATA_A_COORDINATE
+        return arithmetic * self.dimension / size
+
+    def step(self, transport: Transport) -> float:
+        """Give the cost of a leapfrog step under a map, in evaluations."""
+        dense = transport.directions.size + len(transport.factor)
+        rows = len(transport.nodes) + len(transport.rows) + len(transport.shapes)
+        listed = INDEXED_NUMBER * len(transport.parents) + TERM_STEPS * len(transport.terms)
+        arithmetic = DENSE_NUMBER * dense + listed + ROW_STEPS * rows
+        return 1 + self.in_evaluations(arithmetic / self.dimension)
+
+
+def prices_of(model: Model) -> Prices:
+    return Prices(model.dimension, sum(np.size(values) for values in model.data.values()))
