@@ -142,8 +142,8 @@ def _check_sparse(arrays: Arrays, dimension: int) -> None:
         0 < len(index) == dimension and np.sort(index) == np.arange(dimension),
         "'sparse_row_index' does not hold each coordinate once",
     )
-    _within(arrays, "sparse_row_last", np.append(0, last[:-1]), len(parents))
-    _require(last[-1] == len(parents), "'sparse_row_last' is out of range")
+    _within(arrays, "sparse_row_last", np.append(0, last[:-1]))
+    _require(last[-1] == len(parents), "'sparse_parent' does not match 'sparse_row_last'")
     _within(arrays, "sparse_parent", 0, dimension - 1)
     _within(arrays, "sparse_row_damping", 0)
     row_of_entry = np.repeat(np.arange(dimension), np.diff(last, prepend=0))

@@ -24,9 +24,6 @@ LADDER = (1, 2, 3, 4, 5, 7, 9, 12, 16, 22, 30, 40, 54, 72, 96, 128, 172, 230, 31
 # period of the dynamics. With up to SHORT steps the posterior is nearly Gaussian, a quarter turn is
 # nearly ideal, and they vary by SHORT_JITTER only.
 ROWS, JITTER, SHORT_JITTER, SHORT = 8, 0.3, 0.08, 2
-# Where short trajectories have an acceptance below CAREFUL_BELOW, this share of the transitions
-# takes CAREFUL_FACTOR times the steps. That frees a chain from places where the usual ones stick.
-CAREFUL_SHARE, CAREFUL_FACTOR, CAREFUL_BELOW = 0.12, 3, 0.88
 
 
 class Trial(NamedTuple):
@@ -44,15 +41,11 @@ class Trial(NamedTuple):
         return self.acceptance / (2 - self.acceptance)
 
 
-def _table(integrator: int, length: int, time: float, retries: int, careful: bool) -> Kernel:
+def _table(integrator: int, length: int, time: float, retries: int) -> Kernel:
     factors = 1 + (SHORT_JITTER if length <= SHORT else JITTER) * np.linspace(-1, 1, ROWS)
     lengths = np.maximum(1, np.rint(length * factors))
-    sizes, weights = time * factors / lengths, np.ones(ROWS)
-    if careful:
-        fine = CAREFUL_FACTOR * length
-        sizes, lengths = np.append(sizes, time / fine), np.append(lengths, fine)
-        weights = np.append(weights, ROWS * CAREFUL_SHARE / (1 - CAREFUL_SHARE))
-    return make_kernel(sizes, lengths.astype(np.int64), weights, integrator, retries=retries)
+    sizes = time * factors / lengths
+    return make_kernel(sizes, lengths.astype(np.int64), None, integrator, retries=retries)
 
 
 def _try_block(
@@ -88,7 +81,7 @@ class _Trials:
 
     def run(self, integrator: int, length: int) -> Trial:
         if (integrator, length) not in self.done:
-            kernel = _table(integrator, length, self.time, min(self.plan.retries, 2), False)
+            kernel = _table(integrator, length, self.time, min(self.plan.retries, 2))
             jobs = [(self.transport, kernel, *block) for block in self.blocks]
             stats = np.concatenate(self.runner.map(_try_block, jobs))
             self.done[integrator, length] = Trial(
@@ -152,5 +145,4 @@ def tune(
     if free and guess > SHORT:
         integrators.append(LEAPFROG)
     best = _best_candidate(trials, integrators, guess)
-    careful = best.length <= SHORT and best.acceptance < CAREFUL_BELOW
-    return _table(best.integrator, best.length, time, plan.retries, careful), best
+    return _table(best.integrator, best.length, time, plan.retries), best

@@ -7,6 +7,7 @@ import numpy as np
 from ehmc_stan.calibration import pooled
 from ehmc_stan.calibration.findings import Choices
 from ehmc_stan.calibration.workspace import Workspace
+from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.kernel import INTEGRATOR_NAMES, ROTATION, SPLIT, Kernel, make_kernel
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.diagnostics.mixing import tail_time
@@ -15,17 +16,19 @@ from ehmc_stan.pmc.moves import MovedParticles
 from ehmc_stan.pmc.walkers import ACCEPTANCE, TIME_JITTER
 from ehmc_stan.transport.inverse import standardize, to_standard
 from ehmc_stan.transport.prices import DRAW_STEPS, prices_of
+from ehmc_stan.transport.selection import MOST_POINTS, thinned
 
 # The transport is widened by this times √(divergence / d). One that is too wide loses a little
 # acceptance, while one that is too narrow makes chains stick in the tails.
 WIDENING = 0.4
+EVEN = 0.15
 # Tails count as heavy if they need trajectories this many times longer than the bulk does, or if a
 # shape has a power above HEAVY_POWER: beyond the walkers' reach it is likely to be heavier still.
 NOTABLY_LONGER, HEAVY_POWER = 1.25, 3.0
 # Heavy tails get this many times the transitions a draw, since the walkers saw too little of them.
 HEAVY_MARGIN = 2.0
-# Among edges, this share of the transitions is short.
-SHORT_SHARE = 0.3
+# Among edges, this share of the transitions is shorter by this factor.
+SHORT_SHARE, SHORT_FACTOR = 0.3, 3
 
 
 class Tuned(NamedTuple):
@@ -61,7 +64,7 @@ def _as_the_walkers(work: Workspace, moved: MovedParticles) -> Tuned:
     # The moments of a cut-off density give a map whose tails are too light, so chains would stick
     # in them. Short moves along the gradient lead back.
     kernel = make_kernel(
-        np.append(sizes, time / steps / pooled.CAREFUL_FACTOR),
+        np.append(sizes, time / steps / SHORT_FACTOR),
         [steps] * (pooled.ROWS + 1),
         [*[(1 - SHORT_SHARE) / pooled.ROWS] * pooled.ROWS, SHORT_SHARE],
         [*[integrator] * pooled.ROWS, SPLIT if integrator == ROTATION else integrator],
@@ -72,8 +75,9 @@ def _as_the_walkers(work: Workspace, moved: MovedParticles) -> Tuned:
 
 def _by_trial(work: Workspace, moved: MovedParticles) -> Tuned:
     plan, transport, walk = work.plan, moved.transport, moved.walk
-    widening = WIDENING * (min(moved.divergence, 1.0) / len(transport.scale)) ** 0.5
-    transport = transport._replace(scale=transport.scale * (1 + widening))
+    z, scores = standardize(transport, *thinned(moved.sample, MOST_POINTS)[:2])
+    needed = tail_time(z, scores)
+    transport = _widened(transport, z + scores, moved.divergence)
     z = to_standard(transport, moved.particles(plan.particles).positions)
     a_draw = prices_of(work.runner.model).in_evaluations(DRAW_STEPS)
     a_draw += work.runner.evaluations / NOMINAL_DRAWS
@@ -84,14 +88,26 @@ def _by_trial(work: Workspace, moved: MovedParticles) -> Tuned:
     # One less the autocorrelation is in proportion to the acceptance rate.
     renewal = 2 * moved.efficiency / (1 + moved.efficiency) * max(1, trial.acceptance / ACCEPTANCE)
     efficiency = min(renewal / (2 - renewal), trial.efficiency + 1e-9)
-    if heavy := _has_heavy_tails(transport, moved):
+    if heavy := _has_heavy_tails(transport, needed / walk.time):
         efficiency /= HEAVY_MARGIN
     return Tuned(
         transport, kernel, {"trial_acceptance": trial.acceptance}, efficiency, trial.steps, heavy
     )
 
 
-def _has_heavy_tails(transport: Transport, moved: MovedParticles) -> bool:
-    needed = tail_time(*standardize(transport, *moved.sample[:2]))
+def _widened(transport: Transport, residuals: Floats, divergence: float) -> Transport:
+    """Widen all coordinates a little, and those with large residual scores more.
+
+    A coordinate that is strongly correlated with others cannot be widened far alone.
+    """
+    own = np.nan_to_num(np.mean(residuals**2, axis=0), posinf=0.0) + 1e-300
+    variances, precisions = (
+        1 + (transport.stretch**power - 1) @ transport.directions**2 for power in (2, -2)
+    )
+    shares = EVEN / len(own) ** 0.5 + WIDENING * np.sqrt(own / own.sum() / (variances * precisions))
+    return transport._replace(scale=transport.scale * (1 + min(divergence, 1.0) ** 0.5 * shares))
+
+
+def _has_heavy_tails(transport: Transport, tail_ratio: float) -> bool:
     powers = np.maximum(transport.shapes["left"], transport.shapes["right"])
-    return needed > NOTABLY_LONGER * moved.walk.time or bool((powers > HEAVY_POWER).any())
+    return tail_ratio > NOTABLY_LONGER or bool((powers > HEAVY_POWER).any())

@@ -21,6 +21,7 @@ from ehmc_stan.pmc.moves import MovedParticles
 # Tails count as heavy if this share of the mass is uncovered. HMC alone would enter them
 # seldom and stay long, so that most runs would give them too little weight.
 HEAVY_SHARE = 0.003
+UNCOVERED = 0.25
 # A component lighter than the tail that tail ESS is judged on slows that ESS only in proportion. It
 # still counts this much, so that the chains enter it often enough to weigh it.
 TAIL, LEAST_SAY = 0.05, 0.25
@@ -57,7 +58,7 @@ def tune(work: Workspace, population: Population, cautious: bool = False) -> Tun
             ]
         work.choices |= tuned[0].choices
         heavy = cautious or any(each.heavy_tails for each in tuned)
-        heavy = heavy or sum(part.tail_share for part in parts) > HEAVY_SHARE
+        heavy = 1.0 if heavy else UNCOVERED * (sum(part.tail_share for part in parts) > HEAVY_SHARE)
         sampler = _join(work, tuned, weights, parts, heavy, _report_edges(work, parts))
     return Tuning(sampler, particles)
 
@@ -95,7 +96,7 @@ def _join(
     With `heavy` tails, every transition has a radial move.
     """
     plan, steps = work.plan, float(weights @ [each.steps for each in tuned])
-    radial_moves = 0.0 if plan.tuning != "pooled" else 1.0 if heavy else radial_chance(steps)
+    radial_moves = 0.0 if plan.tuning != "pooled" else max(heavy, radial_chance(steps))
 
     def with_transitions(count: int) -> Sampler:
         settings: dict[str, Any] = {

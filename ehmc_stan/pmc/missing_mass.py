@@ -196,6 +196,9 @@ class Surroundings:
         """
         for n, center in enumerate(optima.positions):
             if excess(self._known(found), optima.take(np.array([n])))[0] > 0:
+                z = to_standard(self.transport, center[None]).repeat(SCOUTS, axis=0)
+                if len(center) > SCOUTING_DIMENSION and self._lead_back(z):
+                    continue
                 start = self._gaussian._replace(
                     shift=center.copy(), scale=NARROW * self._gaussian.scale
                 )

@@ -20,12 +20,12 @@ from ehmc_stan.transport.linear_fit import DENSE_DIMENSION, fit_linear
 from ehmc_stan.transport.proposals import draw
 
 # A round has 2d + SPARE_POINTS points, enough to fit a dense covariance. Beyond DENSE_DIMENSION the
-# fit has low rank, and a round has LOW_RANK_POINTS.
+# fit has low rank, a round has LOW_RANK_POINTS, and after LOW_RANK_ROUNDS moves do better.
 SPARE_POINTS, LOW_RANK_POINTS, LOW_RANK_ROUNDS = 20, 96, 3
 # Rounds end after this many, or once the ESS exceeds GOOD_SHARE of the points, or once the ELBO
-# rises by less than SMALLEST_RISE.
+# rises by less than SMALLEST_RISE, or than RISE_A_DIMENSION times d.
 MOST_ROUNDS = 10
-GOOD_SHARE, SMALLEST_RISE = 0.7, 0.3
+GOOD_SHARE, SMALLEST_RISE, RISE_A_DIMENSION = 0.7, 0.3, 0.02
 # If the model works at less than this share of a Gaussian's points, its scales are divided by this.
 VALID_SHARE, NARROWING = 0.2, 5.0
 
@@ -125,7 +125,7 @@ def _rounds(
         rise = quality[0] - highest[0] if highest[0] > -np.inf else np.inf
         if ess and quality > highest:
             best, highest = Approximation(proposal, sample, log_weights, history), quality
-        if ess > GOOD_SHARE * count or rise < SMALLEST_RISE:
+        if ess > GOOD_SHARE * count or rise < max(SMALLEST_RISE, RISE_A_DIMENSION * dimension):
             break
         if usable and dimension > DENSE_DIMENSION and len(history) >= LOW_RANK_ROUNDS:
             break

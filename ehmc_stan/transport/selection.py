@@ -22,8 +22,9 @@ HELD_OUT = 0.25
 FEWEST_POINTS, MOST_POINTS = 90, 512
 # A sample is thinned until a linear fit costs this share of a run, but not below ENOUGH_POINTS.
 FIT_SHARE, ENOUGH_POINTS = 0.05, 192
-# If a linear map's divergence is below this times d^¼, nothing else is tried.
-NEAR_GAUSSIAN = 0.07
+# A divergence below the first times d^¼ needs no further round. If a linear map's is below the
+# second, nothing else is even tried: 19 proposals of 20 are then accepted.
+NEAR_GAUSSIAN, GAUSSIAN = 0.07, 0.015
 # Nodes and shapes whose divergence is at most this are not fitted again.
 EXACT = 1e-4
 # A map's loss is its divergence times the cost of a step to this power. The steps for an effective
@@ -68,7 +69,7 @@ def is_nonlinear(transport: Transport) -> bool:
 
 
 def is_near_gaussian(remaining: float, dimension: int) -> bool:
-    """Tell whether a divergence is so small that a better map is not worth looking for."""
+    """Tell whether a divergence is so small that a better map is not worth another round."""
     return bool(remaining < NEAR_GAUSSIAN * dimension**0.25)
 
 
@@ -123,7 +124,7 @@ class MapFitter:
 
         before, settled = self._judge(current, held_out), True
         best = linear = base = judged(identity(dimension))
-        if not is_near_gaussian(linear.divergence, dimension):
+        if linear.divergence > GAUSSIAN * dimension**0.25:
             if layer := self._sparse_layer(training, nonlinear, run_cost):
                 sparse = judged(layer)
                 best = self._better("sparse", sparse, linear, before)
@@ -171,7 +172,7 @@ class MapFitter:
 
 
 def fitter_for(runner: Runner, metric: Metric, rng: np.random.Generator) -> MapFitter:
-    """Give a fitter for the runner's model. In few dimensions, the linear layer holds any matrix."""
+    """Give a fitter for the runner's model. In few dimensions, it needs no sparse layer."""
     may_be_sparse = metric == "low_rank" and runner.model.dimension > LARGEST_RANK
     sparse = SparseFitter(runner, rng) if may_be_sparse else None
     return MapFitter(metric, prices_of(runner.model), sparse)

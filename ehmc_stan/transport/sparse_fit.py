@@ -93,7 +93,7 @@ def _split(
     total = _divergences(order, factor, residuals[:: -(-len(residuals) // FEW_POINTS)]).mean()
     gains = (residuals @ _directions(hessian, order, factor, candidates).T).var(axis=0)
     ascending = candidates[np.argsort(gains)]
-    cut = len(gains) - min(most, np.count_nonzero(gains > max(SMALLEST_GAIN, GAIN_SHARE * total)))
+    cut = len(gains) - min(most, int((gains > max(SMALLEST_GAIN, GAIN_SHARE * total)).sum()))
     # The other candidates are eliminated last. From the first that is not Gaussian enough to have a
     # pivot, they are left to the linear layer.
     order, added = np.append(order, ascending[:cut]), np.append(added, np.zeros(cut))
@@ -121,7 +121,7 @@ class _Structure(NamedTuple):
 
 
 class SparseFitter:
-    """Fits sparse layers to one posterior. `cost` is the gradients that the next is likely to take."""
+    """Fits sparse layers to one posterior. `cost` is the gradients that the last fit took."""
 
     def __init__(self, runner: Runner, rng: np.random.Generator) -> None:
         self.runner, self.rng, self.cost = runner, rng, 0
@@ -139,7 +139,7 @@ class SparseFitter:
             return None
 
     def _find_structure(self, sample: ScoredPoints) -> _Structure | None:
-        """Find the pattern at a point of the sample. At its mean an element may be 0 by symmetry."""
+        """Find the pattern at a point of the sample: at its mean, elements may vanish."""
         position, scale = sample.positions[-1], _conditional_scale(sample)
         site = site_at(self.runner, position, scale, np.empty((0, len(position))))
         if not (pattern := find_pattern(self.runner, site, self.rng)):
@@ -169,6 +169,5 @@ class SparseFitter:
         central = np.argsort((x[:, hyperparameters] ** 2).sum(axis=1))[:FEW_POINTS]
         budget = PRUNED_SHARE * max(1.0, _divergences(order, factor, residuals[central]).min())
         base = linear.identity(len(center))._replace(center=center, spread=spread)
-        return with_offsets(
-            with_factors(base, hyperparameters, order, factor, moved, budget), sample
-        )
+        layer = with_factors(base, hyperparameters, order, factor, moved, budget, x)
+        return with_offsets(layer, sample)

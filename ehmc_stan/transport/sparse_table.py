@@ -1,6 +1,7 @@
 """The coefficients of a sparse layer, from Cholesky factors and from a sample."""
 
 import numpy as np
+from scipy import sparse
 
 from ehmc_stan.core.arrays import Floats, Integers
 from ehmc_stan.core.particles import ScoredPoints
@@ -15,6 +16,8 @@ STEEPEST = 2.0
 # The weights follow a hyperparameter for as far as it changes any log scale by this much. Further
 # on, straight lines would make the recursion explosive.
 REACH = 0.5
+# The points on which the effect of dropping weights is measured.
+PRUNING_POINTS = 64
 # A lead is shrunk to zero unless its squared t statistic is above this (James and Stein).
 SHRINKAGE = 6.0
 
@@ -26,10 +29,12 @@ def with_factors(
     factor: Factor,
     moved: list[tuple[float, Factor]],
     budget: float,
+    x: Floats,
 ) -> Transport:
     """Add the sparse layer of a factor, and of those `moved` a step along each `given` coordinate.
 
-    The weights that matter least are dropped, until they would add `budget` to the divergence.
+    The weights that matter least are dropped, until they would add `budget` to the divergence at
+    the points `x`.
     """
     dimension = len(base.shift)
     # The rows are applied in the reverse of the order of elimination.
@@ -41,8 +46,21 @@ def with_factors(
     log_scales = -0.5 * np.array([np.log(factor.pivots), *changes])
     log_scales[1:] = log_scales[1:].clip(-STEEPEST, STEEPEST)
     effects = (planes**2).sum(axis=0) * factor.pivots[i]
-    ascending = np.argsort(effects)
-    kept = np.sort(ascending[np.cumsum(effects[ascending]) > budget])
+    # An error in the factor enters both a point's z and its score.
+    ascending, budget = np.argsort(effects), budget / 4
+    allowed = budget
+    cumulative, root = np.cumsum(effects[ascending]), np.sqrt(factor.pivots[i])
+    points = x[:: -(-len(x) // PRUNING_POINTS)].T.copy()
+    while True:
+        # The parents of a row are correlated, so together their weights can matter much more.
+        dropped, kept = np.split(ascending, [np.searchsorted(cumulative, allowed)])
+        error = sparse.coo_array(
+            ((values * root)[dropped], (i[dropped], order[j[dropped]])), (dimension, dimension)
+        )
+        if not ((error @ points) ** 2).sum(axis=0).mean() > budget:
+            break
+        allowed /= 3
+    kept.sort()
     rows = np.zeros(dimension, ROW)
     rows["index"] = np.append(given, order[::-1])
     rows["last"] = np.cumsum(np.bincount(dimension - 1 - i[kept], minlength=dimension))

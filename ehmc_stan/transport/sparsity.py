@@ -17,7 +17,7 @@ from ehmc_stan.transport.probes import Site, columns, group_vectors, multiply
 # The random columns that show whether the Hessian is sparse at all.
 PILOT_COLUMNS = 8
 # An element counts if it is above the first of these that leaves the Hessian sparse, where the
-# diagonal is about 1. Dropping small ones is a last resort: together they can shape a wide direction.
+# diagonal is about 1. Dropping small ones is a last resort: together they shape wide directions.
 THRESHOLDS = (1e-6, 1e-4, 1e-2)
 # The most neighbours that a coordinate may have on average.
 MOST_NEIGHBOURS = 64

@@ -150,7 +150,8 @@ def test_the_papers_logistic_regression_against_quadrature():
 def test_funnels_and_bananas_are_straightened_and_right(name):
     result, messages = sample(TARGETS[name].program, TARGETS[name].data)
     assert_standard(result)
-    assert result["calibration"].attrs["choice_nodes"] > 0
+    choices = result["calibration"].attrs
+    assert choices["choice_nodes"] + choices["choice_hyperparameters"] > 0
     assert not messages
 
 
