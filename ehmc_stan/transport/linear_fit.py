@@ -19,6 +19,8 @@ from ehmc_stan.transport import linear
 # A scale is at most this multiple of its coordinate's standard deviation. Without a limit it would
 # be infinite where the score is constant.
 LARGEST_GROWTH = 100.0
+# Draws are not believed to lie this many standard deviations from the centre.
+FARTHEST = 5.0
 # A point whose scaled |x|² + |g|² exceeds this multiple of the median is downweighted in
 # proportion.
 OUTLIER_RATIO = 8.0
@@ -142,9 +144,8 @@ def _few_directions(x: Floats, g: Floats) -> tuple[Floats, Floats]:
     return rotation[keep] @ basis, stretch[keep]
 
 
-def _fit(positions: Floats, scores: Floats, weights: Floats, metric: Metric) -> Transport:
-    mean, mean_score, root = weights @ positions, weights @ scores, np.sqrt(weights)[:, None]
-    x, g = (positions - mean) * root, (scores - mean_score) * root
+def _shape(mean: Floats, x: Floats, g: Floats, metric: Metric) -> Transport:
+    """Fit the scales and the directions."""
     scale = _diagonal_scale(x, g)
     if metric == "unit_e":
         return linear.linear_map(mean, np.full_like(scale, scale.max()))
@@ -158,17 +159,39 @@ def _fit(positions: Floats, scores: Floats, weights: Floats, metric: Metric) -> 
             z = linear.stretched(transport, x / scale, -1)
             scale = scale * _diagonal_scale(z, linear.stretched(transport, g * scale))
             transport = linear.linear_map(mean, scale, *_directions(x / scale, g * scale, dense))
+    return transport
+
+
+def _fit(
+    positions: Floats, scores: Floats, weights: Floats, metric: Metric, drawn: bool
+) -> Transport:
+    mean, mean_score, root = weights @ positions, weights @ scores, np.sqrt(weights)[:, None]
+    x, g = (positions - mean) * root, (scores - mean_score) * root
+    transport = _shape(mean, x, g, metric)
+    if metric == "unit_e":
+        return transport
     # The score has mean zero under the target. So correct the points' mean by a Newton step,
     # Σ·mean(score), which is exact for a Gaussian.
     newton = linear.stretched(transport, mean_score * transport.scale)
+    if drawn and newton @ newton > len(mean) + FARTHEST**2:
+        # The score is nearly constant, as in an exponential tail, and suggests a far and huge
+        # Gaussian. Its second moment about zero gives the tail's own scale.
+        x, g = np.vstack([np.zeros_like(mean), x]), np.vstack([mean_score, g])
+        transport = _shape(mean, x, g, metric)
+        newton = linear.stretched(transport, mean_score * transport.scale)
     return transport._replace(shift=linear.forward(transport, newton))
 
 
 def fit_linear(
-    positions: Floats, scores: Floats, metric: Metric = "low_rank", weights: Floats | None = None
+    positions: Floats,
+    scores: Floats,
+    metric: Metric = "low_rank",
+    weights: Floats | None = None,
+    drawn: bool = False,
 ) -> Transport:
     """Fit a linear map to rows of positions and scores, with weights that sum to 1.
 
+    `drawn` says that the points are roughly draws from the target, and not just any points.
     Outliers are downweighted first, since the scores of a funnel or a heavy tail can be huge.
     """
     weights = np.full(len(positions), 1 / len(positions)) if weights is None else weights
@@ -176,4 +199,4 @@ def fit_linear(
     scale = _diagonal_scale(x, g)
     size = _squared_norms(x / scale) + _squared_norms(g * scale)
     weights = weights / np.maximum(1.0, size / (OUTLIER_RATIO * np.median(size) + 1e-300))
-    return _fit(positions, scores, weights / weights.sum(), metric)
+    return _fit(positions, scores, weights / weights.sum(), metric, drawn)

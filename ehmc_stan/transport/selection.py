@@ -86,7 +86,7 @@ def with_linear_refitted(transport: Transport, sample: ScoredPoints, metric: Met
         values, scores = values[usable], scores[usable]
     if len(values) < 2:
         return transport
-    inner = fit_linear(values, scores, metric)
+    inner = fit_linear(values, scores, metric, drawn=True)
     return transport._replace(
         shift=inner.shift, scale=inner.scale, directions=inner.directions, stretch=inner.stretch
     )
