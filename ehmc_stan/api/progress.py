@@ -41,7 +41,7 @@ class Notes(Reporter):
         self._stage_start = time.monotonic()
 
     def update(self, done: int, detail: str = "") -> None:
-        self._done = done
+        self._done = min(done, self._total or done)
         self._refresh()
 
     def count(self, evaluations: int) -> None:

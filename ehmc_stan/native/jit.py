@@ -18,6 +18,7 @@ from ehmc_stan.core.cache_folder import cache_folder
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.kernel import Kernel
 from ehmc_stan.core.transport import NODE, ROW, SHAPE, TERM, Transport
+from ehmc_stan.native import linking
 from ehmc_stan.native.cache_key import source_digest, target_digest
 
 # Numba compiles a function anew for each integer literal passed to it, but not for a NumPy integer.
@@ -117,7 +118,7 @@ def inner(function: Function) -> Function:
     """Compile a function that only compiled code calls. It is cached as part of its callers."""
     # The text is read now, so that a later edit cannot lend its key to the code that was imported.
     source_digest(function.__code__.co_filename)
-    dispatcher: Any = _njit(no_cpython_wrapper=True)(function)
+    dispatcher: Any = _njit(no_cpython_wrapper=True, pipeline_class=linking.INNER)(function)
     return dispatcher
 
 
@@ -125,7 +126,7 @@ def compiled(function: Function) -> Function:
     """Compile and cache a function that Python calls. It cannot allocate arrays."""
     # Reference counting slows the loops, but without it a random generator passed in would leak.
     counting = np.random.Generator in get_type_hints(function).values()
-    dispatcher: Any = _njit(_nrt=counting)(function)
+    dispatcher: Any = _njit(_nrt=counting, pipeline_class=linking.ROOT)(function)
     folder = cache_folder("numba") / target_digest() / source_digest(function.__code__.co_filename)
     config: Any = numba.config
     chosen, config.CACHE_DIR = config.CACHE_DIR, str(folder)
@@ -141,7 +142,7 @@ def load(notify: Callable[[str], None]) -> None:
     """Compile or load every loop imported so far, on this thread so that Ctrl-C can stop it."""
     waiting = list(_waiting)
     if any(dispatcher._cache.is_empty() for dispatcher, _ in waiting):
-        notify("Compiling the sampler's loops. This takes about half a minute, once.")
+        notify("Compiling the sampler's loops. This takes about 20 seconds, once.")
     # Numba makes a great many objects, and looking for cycles among them takes a tenth of its time.
     collecting = gc.isenabled()
     try:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ehmc_stan.core.arrays import Floats
+from ehmc_stan.core.arrays import Floats, Integers
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, THETA
@@ -24,6 +24,8 @@ from ehmc_stan.transport.partition import constant_log_determinant, locate, make
 # An envelope's height is the median of the maxima of runs of this many states, which a few chains
 # that are stuck somewhere else do not raise. The margin keeps an exact map's own points below it.
 BLOCK, MARGIN = 32, 1.0
+# The median of this many maxima is precise enough.
+MOST_BLOCKS = 24
 # The draws from a component's map that estimate its mass, and the iterations of that estimate.
 BRIDGE_DRAWS, BRIDGE_ITERATIONS = 32, 12
 
@@ -39,9 +41,16 @@ def log_ratios(transport: Transport, sample: ScoredPoints) -> Floats:
     return sample.log_densities - densities[:, 0]
 
 
+def _some_blocks(count: int) -> Integers:
+    """Give the rows of up to MOST_BLOCKS evenly spaced blocks."""
+    firsts = np.arange(0, count, BLOCK * -(-count // (BLOCK * MOST_BLOCKS)))
+    rows = (firsts[:, None] + np.arange(BLOCK)).ravel()
+    return rows[rows < count]
+
+
 def envelope_of(transport: Transport, states: ScoredPoints) -> Envelope:
     """Give the envelope of a component, from its states in the order that chains made them."""
-    ratios = log_ratios(transport, states)
+    ratios = log_ratios(transport, states.take(_some_blocks(len(states.positions))))
     maxima = np.maximum.reduceat(ratios, np.arange(0, len(ratios), BLOCK))
     return Envelope(transport, float(np.median(maxima)) + MARGIN)
 

@@ -42,7 +42,7 @@ from ehmc_stan.transport.inverse import standardize, to_standard
 from ehmc_stan.transport.linear import Gaussian
 from ehmc_stan.transport.linear_fit import DENSE_DIMENSION, fit_linear
 from ehmc_stan.transport.partition import constant_log_determinant
-from ehmc_stan.transport.selection import is_nonlinear
+from ehmc_stan.transport.selection import ENOUGH_POINTS, is_nonlinear, thinned
 
 # The shells' radii, as multiples of the component's own, and the points in each.
 OUTWARD, INWARD, SHELL_POINTS = (1.5, 2.2, 3.2, 5.0, 8.0, 14.0, 24.0), (0.65, 0.35, 0.1), 12
@@ -155,7 +155,7 @@ class Surroundings:
     @cached_property
     def _gaussian(self) -> Transport:
         if is_nonlinear(self.transport):
-            return fit_linear(self.states.positions, self.states.scores)
+            return fit_linear(*thinned(self.states, ENOUGH_POINTS + 2 * DENSE_DIMENSION)[:2])
         return self.transport
 
     def _evaluate(self, z: Floats) -> _Probes:
@@ -166,7 +166,10 @@ class Surroundings:
     def _leads(self, probes: _Probes | None) -> Iterator[Floats]:
         """Give uncovered points: the densest state, and one that the oddest score points to."""
         z, gradients = standardize(self.transport, self.states.positions, self.states.scores)
-        densest = np.argmax(log_ratios(self.transport, self.states) - 0.5 * (z * z).sum(axis=1))
+        ratios = log_ratios(self.transport, self.states) if is_nonlinear(self.transport) else None
+        densest = np.argmax(
+            self.states.log_densities if ratios is None else ratios - 0.5 * (z * z).sum(axis=1)
+        )
         if excess(self.envelopes, self.states.take(np.array([densest])))[0] > 0:
             yield z[densest]
         fitted = len(z)

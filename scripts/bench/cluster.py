@@ -21,8 +21,8 @@ from bench.tables import print_table
 LOGISTIC = MODELS / "logistic.stan"
 # Enough rows for a gradient of about a millisecond.
 COSTLY_ROWS, COVARIATES = 30_000, 10
-SCHEDULES = ((4, 1000), (100, 40))
-PREDICTED_WORKERS = (2, 100)
+SCHEDULES = ((4, 1000), (64, 1000), (100, 40))
+PREDICTED_WORKERS = (2, 64)
 SEEDS = range(1, 6)
 COMMON: dict[str, Any] = {"backend": "embedded", "show_progress": False, "log_likelihood": False}
 

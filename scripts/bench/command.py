@@ -4,12 +4,14 @@ import argparse
 from pathlib import Path
 
 PARTS = {
-    "suite": "25 posteriors of posteriordb against Stan's NUTS and nutpie",
-    "sweep": "the rest of posteriordb, once, for crashes and silent errors",
+    "suite": "25 posteriors of posteriordb against Stan's NUTS, nutpie and walnutpie",
+    "large": "10 large or costly posteriors against Stan's NUTS, nutpie and walnutpie",
+    "sweep": "the rest of posteriordb, once, beside Stan's NUTS",
     "hard": "funnels, ridges, heavy tails and modes against exact answers",
     "trust": "generated posteriors with exact answers: how often a run is wrong in silence",
     "sbc": "simulation-based calibration of three hierarchical models",
     "growth": "time and memory at 100, 1,000 and 10,000 dimensions",
+    "memory": "memory beyond the draws of a sparse model at 10,000 and 100,000 dimensions",
     "overhead": "a leapfrog step, a second thread, start-up and compilation",
     "cluster": "two workers against one, the serial share, and what a refit saves",
 }
@@ -27,9 +29,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--output", type=Path, default=Path("runs"), help="default: runs")
     parser.add_argument("--seeds", type=int, help="default: 3 for suite, 10 for hard, else 1")
     parser.add_argument("--only", nargs="+", default=[], metavar="POSTERIOR_OR_FAMILY")
-    parser.add_argument("--seed", type=int, default=1, help="generates trust's and sbc's problems")
+    parser.add_argument("--seed", type=int, default=1, help="the first seed; default: 1")
     parser.add_argument("--runs", type=int, help="of each family or model; default: 63, sbc 200")
-    parser.add_argument("--limit", type=int, default=60, help="seconds a run in sweep, trust, sbc")
+    parser.add_argument("--limit", type=int, default=60, help="seconds a run; default: 60")
     return parser
 
 
@@ -37,14 +39,15 @@ def main(arguments: list[str] | None = None) -> None:
     parser = _parser()
     chosen = parser.parse_args(arguments)
     part, checkout, folder = chosen.part, chosen.posteriordb, chosen.output
-    if part in ("suite", "sweep") and checkout is None:
+    if part in ("suite", "large", "sweep") and checkout is None:
         parser.error(f"{part} needs --posteriordb")
-    from bench import cluster, hard, overhead, suite
+    from bench import cluster, hard, large, overhead, suite
     from testbed import report
 
-    seeds = list(range(1, 1 + (chosen.seeds or SEEDS.get(part, 1))))
+    seeds = list(range(chosen.seed, chosen.seed + (chosen.seeds or SEEDS.get(part, 1))))
     {
         "suite": lambda: suite.suite(checkout, folder, seeds, chosen.only),
+        "large": lambda: large.large(checkout, folder, seeds, chosen.limit, chosen.only),
         "sweep": lambda: suite.sweep(checkout, folder, chosen.limit, chosen.only),
         "hard": lambda: hard.hard(checkout, folder, seeds),
         "trust": lambda: report.trust(
@@ -52,6 +55,7 @@ def main(arguments: list[str] | None = None) -> None:
         ),
         "sbc": lambda: report.calibration(folder, chosen.seed, chosen.runs or 200, chosen.limit),
         "growth": lambda: hard.growth(folder, seeds),
+        "memory": lambda: hard.memory(folder, chosen.seed),
         "overhead": lambda: overhead.overhead(checkout),
         "cluster": cluster.cluster,
     }[part]()

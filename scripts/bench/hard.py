@@ -1,13 +1,15 @@
 """Funnels, ridges, heavy tails and modes against exact answers, and growth with the dimension."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from bench import accuracy, cells, posteriordb, synthetic
+from bench import accuracy, cells, posteriordb, simulated, synthetic
 from bench.tables import geometric_mean, print_table, rate
 
 LIMIT, GROWTH_LIMIT = 120, 900
+MEMORY_DIMENSIONS = (10_000, 100_000)
 CENTRED_SCHOOLS = "eight_schools-eight_schools_centered"
 
 
@@ -61,3 +63,19 @@ def growth(folder: Path, seeds: list[int]) -> None:
         )
     header = ["pass the gate", "CPU µs an evaluation", "MiB beyond the draws"]
     print_table(["problem", *header, "× Stan per evaluation", "× Stan per CPU second"], rows)
+
+
+def memory(folder: Path, seed: int) -> None:
+    """Print the peak memory beyond the draws, in all and for each parameter."""
+    rows = []
+    for length in MEMORY_DIMENSIONS:
+        problem = replace(simulated.latent_series(seed, length), name=f"latent_series_{length}")
+        run = cells.get(folder, problem, "ehmc", seed, GROWTH_LIMIT)
+        if run["status"] != "done":
+            raise SystemExit(f"{problem.name}: {run['status']}")
+        beyond = run["peak_bytes"] - 8 * 4000 * run["dimension"]
+        sizes = [beyond / 2**20, beyond / 2**10 / run["dimension"]]
+        passed = accuracy.passes_gate(run)
+        rows.append([run["dimension"], run["nonzeros"], *sizes, run["cpu_seconds"], passed])
+    header = ["MiB beyond the draws", "KiB a parameter", "CPU seconds", "passes the gate"]
+    print_table(["parameters", "non-zeros of the map", *header], rows)

@@ -54,6 +54,7 @@ def run_ehmc(problem: Problem, seed: int, **settings: Any) -> Run:
         warnings=[str(w.message) for w in caught if issubclass(w.category, ehmc_stan.EhmcWarning)],
         details={
             "calibration_evaluations": calibration,
+            "nonzeros": int(choices["choice_nonzeros"]),
             "components": int(choices["choice_modes"]),
             "recalibrations": int(choices.get("choice_recalibrations", 0)),
         },

@@ -13,6 +13,7 @@ PEERS = {
     "stan_dense": "Stan dense",
     "nutpie": "nutpie",
     "nutpie_low_rank": "nutpie low-rank",
+    "walnutpie": "walnutpie",
 }
 COSTS = {"evaluations": "evaluation", "cpu_seconds": "CPU second"}
 DENSE_DIMENSION = 100
@@ -106,15 +107,21 @@ def suite(checkout: Path, folder: Path, seeds: list[int], names: list[str]) -> N
 
 
 def sweep(checkout: Path, folder: Path, limit: int, names: list[str]) -> None:
-    """Run our sampler once on each posterior outside the suite, and list all but the clean runs."""
+    """Run both samplers on each posterior outside the suite. List the unclean runs and losses."""
     outcomes: Counter[str] = Counter()
-    rows = []
+    rows, losses, compared = [], [], 0
     for name in names or posteriordb.names_outside_suite(checkout):
         problem = posteriordb.load(checkout, name)
         if problem is None:
             outcomes["no data"] += 1
             continue
         record = cells.get(folder, problem, "ehmc", 1, limit)
+        if (stan := cells.get(folder, problem, "stan", 1, limit))["status"] == "done":
+            compared += 1
+            seconds = [run.get("wall_seconds", np.inf) for run in (record, stan)]
+            ratio = rate([record], "wall_seconds") / rate([stan], "wall_seconds")
+            if not (seconds[0] < seconds[1] or ratio > 1):
+                losses.append([name, stan["dimension"], *seconds, ratio])
         error = accuracy.worst_error(record, accuracy.reference(folder, problem))
         if record["status"] != "done":
             outcome, detail = record["status"], record.get("error", "")
@@ -129,3 +136,5 @@ def sweep(checkout: Path, folder: Path, limit: int, names: list[str]) -> None:
             rows.append([name, record.get("dimension", "–"), outcome, detail.split("\n")[0][:90]])
     print_table(["posterior", "d", "outcome", "detail"], rows)
     print_table(["outcome", "posteriors"], map(list, outcomes.most_common()))
+    print(f"Of the {compared} that Stan finishes, we are later and have less ESS a second on:")
+    print_table(["posterior", "d", "seconds", "Stan's", "ESS a second, over Stan's"], losses)

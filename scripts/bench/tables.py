@@ -21,7 +21,7 @@ def rate(records: list[Record], cost: str) -> float:
 
 def number(value: float) -> str:
     """Write three significant digits, without an exponent."""
-    if np.isnan(value):
+    if not np.isfinite(value):
         return "–"
     return f"{float(f'{value:.3g}'):,.0f}" if value >= 100 else f"{value:.3g}"
 
