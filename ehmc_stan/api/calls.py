@@ -67,7 +67,8 @@ def sample(
         adapt_delta: The acceptance rate that step sizes aim for (the paper's p0). Left out, "auto"
             takes the most efficient step size, and "paper" aims for 0.8.
         parallel_chains: The most threads that any stage uses. The default is one a core.
-        show_progress: Show bars in a terminal or a notebook, and explain one-time compilations.
+        show_progress: Show the stage, the evaluations so far and the time left: as bars in a
+            terminal or a notebook, and elsewhere as a line now and then, after the first 15 s.
         metric: The form of the mass matrix: "unit_e", "diag_e", "dense_e" or "low_rank". Left out,
             it is "low_rank" under "auto" and "diag_e" under "paper".
         preset: "auto" for the best that we know, or "paper" for the published algorithm.

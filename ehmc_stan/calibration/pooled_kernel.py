@@ -18,10 +18,10 @@ from ehmc_stan.transport.inverse import standardize, to_standard
 from ehmc_stan.transport.prices import DRAW_STEPS, prices_of
 from ehmc_stan.transport.selection import MOST_POINTS, thinned
 
-# The transport is widened by this times √(divergence / d). One that is too wide loses a little
-# acceptance, while one that is too narrow makes chains stick in the tails.
-WIDENING = 0.4
-EVEN = 0.15
+# Each coordinate is widened by the first times √(divergence / d), and by the second times the root
+# of its own part of the divergence. A map that is too wide loses a little acceptance, while one
+# that is too narrow makes chains stick in the tails.
+EVEN_WIDENING, OWN_WIDENING = 0.15, 0.4
 # Tails count as heavy if they need trajectories this many times longer than the bulk does, or if a
 # shape has a power above HEAVY_POWER: beyond the walkers' reach it is likely to be heavier still.
 NOTABLY_LONGER, HEAVY_POWER = 1.25, 3.0
@@ -104,7 +104,8 @@ def _widened(transport: Transport, residuals: Floats, divergence: float) -> Tran
     variances, precisions = (
         1 + (transport.stretch**power - 1) @ transport.directions**2 for power in (2, -2)
     )
-    shares = EVEN / len(own) ** 0.5 + WIDENING * np.sqrt(own / own.sum() / (variances * precisions))
+    shares = OWN_WIDENING * np.sqrt(own / own.sum() / (variances * precisions))
+    shares += EVEN_WIDENING / len(own) ** 0.5
     return transport._replace(scale=transport.scale * (1 + min(divergence, 1.0) ** 0.5 * shares))
 
 

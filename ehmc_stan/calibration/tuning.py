@@ -18,10 +18,9 @@ from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.pmc.edges import wall_warning
 from ehmc_stan.pmc.moves import MovedParticles
 
-# Tails count as heavy if this share of the mass is uncovered. HMC alone would enter them
-# seldom and stay long, so that most runs would give them too little weight.
-HEAVY_SHARE = 0.003
-UNCOVERED = 0.25
+# If this share of the mass is uncovered, HMC alone would enter the tails seldom and stay long, so
+# that most runs would give them too little weight. Radial moves then have at least this chance.
+UNCOVERED_SHARE, UNCOVERED_RADIAL_CHANCE = 0.003, 0.25
 # A component lighter than the tail that tail ESS is judged on slows that ESS only in proportion. It
 # still counts this much, so that the chains enter it often enough to weigh it.
 TAIL, LEAST_SAY = 0.05, 0.25
@@ -58,8 +57,9 @@ def tune(work: Workspace, population: Population, cautious: bool = False) -> Tun
             ]
         work.choices |= tuned[0].choices
         heavy = cautious or any(each.heavy_tails for each in tuned)
-        heavy = 1.0 if heavy else UNCOVERED * (sum(part.tail_share for part in parts) > HEAVY_SHARE)
-        sampler = _join(work, tuned, weights, parts, heavy, _report_edges(work, parts))
+        uncovered = sum(part.tail_share for part in parts) > UNCOVERED_SHARE
+        radial = 1.0 if heavy else UNCOVERED_RADIAL_CHANCE if uncovered else 0.0
+        sampler = _join(work, tuned, weights, parts, radial, _report_edges(work, parts))
     return Tuning(sampler, particles)
 
 
@@ -88,15 +88,15 @@ def _join(
     tuned: list[Tuned],
     weights: Floats,
     parts: list[Part],
-    heavy: bool,
+    least_radial: float,
     walls: bool,
 ) -> Sampler:
     """Give the components one set of kernel settings, and enough transitions for the slowest.
 
-    With `heavy` tails, every transition has a radial move.
+    `least_radial` is the least chance of a radial move.
     """
     plan, steps = work.plan, float(weights @ [each.steps for each in tuned])
-    radial_moves = 0.0 if plan.tuning != "pooled" else max(heavy, radial_chance(steps))
+    radial_moves = 0.0 if plan.tuning != "pooled" else max(least_radial, radial_chance(steps))
 
     def with_transitions(count: int) -> Sampler:
         settings: dict[str, Any] = {

@@ -1,6 +1,5 @@
 """Imported once by the process that every cell is forked from, so that cells start quickly."""
 
-import bench.peers
 import ehmc_stan.api
 import ehmc_stan.results.build  # noqa: F401
 from ehmc_stan.native import jit
