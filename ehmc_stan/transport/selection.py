@@ -38,6 +38,9 @@ DISCOURAGEMENT = 3
 # Nodes are fitted under the sparse layer if that leaves less than this share of the loss. Otherwise
 # the hyperparameters range too widely for it, and nodes do better alone.
 SPARSE_BASE = 0.25
+# A sparse layer is linear in its hyperparameters, so it fails in a funnel's neck, where few points
+# are. Its loss is multiplied by 1 + (damping / WIDE)². Above WIDE, nodes are tried without it.
+WIDE = 0.45
 
 
 class Fitted(NamedTuple):
@@ -61,6 +64,11 @@ def fisher_divergence(transport: Transport, sample: ScoredPoints) -> float:
 
 def _has_nodes(transport: Transport) -> bool:
     return bool(len(transport.nodes) or len(transport.shapes))
+
+
+def _width(transport: Transport) -> float:
+    """Give how widely the hyperparameters of a sparse layer range, in units of `WIDE`."""
+    return float(transport.rows["damping"].max(initial=0.0)) / WIDE
 
 
 def is_nonlinear(transport: Transport) -> bool:
@@ -102,6 +110,7 @@ class MapFitter:
     def __init__(self, metric: Metric, prices: Prices, sparse: SparseFitter | None = None) -> None:
         self.metric, self.prices, self.sparse = metric, prices, sparse
         self._failures = {"sparse": 0, "nodes": 0}
+        self._nodes_can_replace = True
 
     def fit(
         self, sample: ScoredPoints, nonlinear: bool, current: Transport, run_cost: float
@@ -128,7 +137,8 @@ class MapFitter:
             if layer := self._sparse_layer(training, nonlinear, run_cost):
                 sparse = judged(layer)
                 best = self._better("sparse", sparse, linear, before)
-                if sparse.loss < SPARSE_BASE * linear.loss:
+                replaceable = self._nodes_can_replace and _width(layer) > 1
+                if sparse.divergence < SPARSE_BASE * linear.divergence and not replaceable:
                     base, settled = sparse, self._failures["sparse"] > 0
             if _has_nodes(current) or (len(current.rows) and not layer):
                 best = min(best, judged(current), key=lambda candidate: candidate.loss)
@@ -136,6 +146,8 @@ class MapFitter:
             wanted = nonlinear and settled and cut >= FEWEST_POINTS and best.divergence > EXACT
             if wanted and self._may_pay("nodes", NODE_STEPS * points, 0, run_cost):
                 fresh = judged(fit_nonlinear(base.transport, thinned(training, points)))
+                if layer and base is linear:
+                    self._nodes_can_replace = fresh.loss < SPARSE_BASE * linear.loss
                 best = self._better("nodes", fresh, best, before)
         if before.loss < WORTHWHILE * best.loss:
             return Fitted(current, before.divergence, before.divergence)
@@ -144,9 +156,8 @@ class MapFitter:
 
     def _judge(self, transport: Transport, held_out: ScoredPoints) -> _Candidate:
         remaining = fisher_divergence(transport, held_out)
-        return _Candidate(
-            transport, remaining, remaining * self.prices.step(transport) ** COST_POWER
-        )
+        loss = remaining * self.prices.step(transport) ** COST_POWER
+        return _Candidate(transport, remaining, loss * (1 + _width(transport) ** 2))
 
     def _may_pay(self, kind: str, arithmetic: float, evaluations: int, run_cost: float) -> bool:
         price = self.prices.in_evaluations(arithmetic) + evaluations

@@ -48,7 +48,7 @@ def main(arguments: list[str] | None = None) -> None:
     {
         "suite": lambda: suite.suite(checkout, folder, seeds, chosen.only),
         "large": lambda: large.large(checkout, folder, seeds, chosen.limit, chosen.only),
-        "sweep": lambda: suite.sweep(checkout, folder, chosen.limit, chosen.only),
+        "sweep": lambda: suite.sweep(checkout, folder, chosen.seed, chosen.limit, chosen.only),
         "hard": lambda: hard.hard(checkout, folder, seeds),
         "trust": lambda: report.trust(
             folder, chosen.seed, chosen.runs or 63, chosen.limit, chosen.only

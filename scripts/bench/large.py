@@ -79,7 +79,6 @@ def large(checkout: Path, folder: Path, seeds: list[int], limit: int, names: lis
     ratios = ["× Stan", "× best", "CPU s", "Stan's", "difference"]
     print_table(["posterior", "d", "eHMC", *PEERS.values(), *ratios], rows)
     for rival, each in (("Stan's default", over_stan), ("the best peer", over_best)):
-        print(
-            f"ESS per CPU second: {geometric_mean(each):.3g} times {rival}; least {min(each):.3g}."
-        )
+        mean, least = geometric_mean(each), min(each)
+        print(f"ESS per CPU second: {mean:.3g} times {rival}; least {least:.3g}.")
     print("Differences from Stan beyond Monte Carlo error:", "; ".join(wrong) or "none")

@@ -1,11 +1,13 @@
 """The 25 posteriors against every NUTS, and the sweep over the rest of posteriordb."""
 
+import math
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
 
 from bench import accuracy, cells, posteriordb
+from bench.problem import Problem
 from bench.tables import Record, geometric_mean, print_table, rate
 
 PEERS = {
@@ -20,6 +22,8 @@ DENSE_DIMENSION = 100
 # Seconds for one run. Stan's default is the yardstick, so it gets longer than the other peers.
 LIMITS = {"ehmc": 90, "stan": 90, "reference": 3000}
 PEER_LIMIT = 45
+# In the sweep we get this long at first, and the whole limit only where Stan finishes.
+HEAT_LIMIT = 15
 
 Results = dict[str, dict[str, list[Record]]]
 
@@ -106,8 +110,19 @@ def suite(checkout: Path, folder: Path, seeds: list[int], names: list[str]) -> N
     _plot(results, folder / "suite.png")
 
 
-def sweep(checkout: Path, folder: Path, limit: int, names: list[str]) -> None:
-    """Run both samplers on each posterior outside the suite. List the unclean runs and losses."""
+def _race(folder: Path, problem: Problem, seed: int, limit: int) -> tuple[Record, Record]:
+    """Give our record and Stan's. No run goes on once it is clear who finishes first."""
+    ours = cells.get(folder / "heat", problem, "ehmc", seed, min(limit, HEAT_LIMIT))
+    if ours["status"] == "done":
+        return ours, cells.get(folder, problem, "stan", seed, math.ceil(ours["wall_seconds"]))
+    stan = cells.get(folder, problem, "stan", seed, limit)
+    if ours["status"] == "stalled" and stan["status"] == "done":
+        ours = cells.get(folder, problem, "ehmc", seed, limit)
+    return ours, stan
+
+
+def sweep(checkout: Path, folder: Path, seed: int, limit: int, names: list[str]) -> None:
+    """Race Stan on each posterior outside the suite. List the unclean runs and the losses."""
     outcomes: Counter[str] = Counter()
     rows, losses, compared = [], [], 0
     for name in names or posteriordb.names_outside_suite(checkout):
@@ -115,9 +130,9 @@ def sweep(checkout: Path, folder: Path, limit: int, names: list[str]) -> None:
         if problem is None:
             outcomes["no data"] += 1
             continue
-        record = cells.get(folder, problem, "ehmc", 1, limit)
-        if (stan := cells.get(folder, problem, "stan", 1, limit))["status"] == "done":
-            compared += 1
+        record, stan = _race(folder, problem, seed, limit)
+        compared += "done" in (record["status"], stan["status"])
+        if stan["status"] == "done":
             seconds = [run.get("wall_seconds", np.inf) for run in (record, stan)]
             ratio = rate([record], "wall_seconds") / rate([stan], "wall_seconds")
             if not (seconds[0] < seconds[1] or ratio > 1):
@@ -136,5 +151,5 @@ def sweep(checkout: Path, folder: Path, limit: int, names: list[str]) -> None:
             rows.append([name, record.get("dimension", "–"), outcome, detail.split("\n")[0][:90]])
     print_table(["posterior", "d", "outcome", "detail"], rows)
     print_table(["outcome", "posteriors"], map(list, outcomes.most_common()))
-    print(f"Of the {compared} that Stan finishes, we are later and have less ESS a second on:")
+    print(f"Of the {compared} that either finishes, we are later and have less ESS a second on:")
     print_table(["posterior", "d", "seconds", "Stan's", "ESS a second, over Stan's"], losses)
