@@ -39,7 +39,8 @@ DISCOURAGEMENT = 3
 # the hyperparameters range too widely for it, and nodes do better alone.
 SPARSE_BASE = 0.25
 # A sparse layer is linear in its hyperparameters, so it fails in a funnel's neck, where few points
-# are. Its loss is multiplied by 1 + (damping / WIDE)². Above WIDE, nodes are tried without it.
+# are. Above a damping of WIDE, nodes are tried without it. Where those explain most of the loss
+# too, its own is multiplied by 1 + (damping / WIDE)².
 WIDE = 0.45
 
 
@@ -110,7 +111,8 @@ class MapFitter:
     def __init__(self, metric: Metric, prices: Prices, sparse: SparseFitter | None = None) -> None:
         self.metric, self.prices, self.sparse = metric, prices, sparse
         self._failures = {"sparse": 0, "nodes": 0}
-        self._nodes_can_replace = True
+        # Whether nodes alone can do a sparse layer's work. None until they have been tried.
+        self._nodes_suffice: bool | None = None
 
     def fit(
         self, sample: ScoredPoints, nonlinear: bool, current: Transport, run_cost: float
@@ -137,19 +139,19 @@ class MapFitter:
             if layer := self._sparse_layer(training, nonlinear, run_cost):
                 sparse = judged(layer)
                 best = self._better("sparse", sparse, linear, before)
-                replaceable = self._nodes_can_replace and _width(layer) > 1
+                replaceable = self._nodes_suffice is not False and _width(layer) > 1
                 if sparse.divergence < SPARSE_BASE * linear.divergence and not replaceable:
                     base, settled = sparse, self._failures["sparse"] > 0
             if _has_nodes(current) or (len(current.rows) and not layer):
-                best = min(best, judged(current), key=lambda candidate: candidate.loss)
+                best = min(best, judged(current), key=self._loss)
             points = min(cut, MOST_POINTS)
             wanted = nonlinear and settled and cut >= FEWEST_POINTS and best.divergence > EXACT
             if wanted and self._may_pay("nodes", NODE_STEPS * points, 0, run_cost):
                 fresh = judged(fit_nonlinear(base.transport, thinned(training, points)))
                 if layer and base is linear:
-                    self._nodes_can_replace = fresh.loss < SPARSE_BASE * linear.loss
+                    self._nodes_suffice = fresh.loss < SPARSE_BASE * linear.loss
                 best = self._better("nodes", fresh, best, before)
-        if before.loss < WORTHWHILE * best.loss:
+        if self._loss(before) < WORTHWHILE * self._loss(best):
             return Fitted(current, before.divergence, before.divergence)
         whole = with_linear_refitted(best.transport, sample, self.metric)
         return Fitted(whole, best.divergence, before.divergence)
@@ -157,7 +159,12 @@ class MapFitter:
     def _judge(self, transport: Transport, held_out: ScoredPoints) -> _Candidate:
         remaining = fisher_divergence(transport, held_out)
         loss = remaining * self.prices.step(transport) ** COST_POWER
-        return _Candidate(transport, remaining, loss * (1 + _width(transport) ** 2))
+        return _Candidate(transport, remaining, loss)
+
+    def _loss(self, candidate: _Candidate) -> float:
+        """Give a candidate's loss, with the risk of a wide sparse layer if nodes can avoid it."""
+        risk = _width(candidate.transport) ** 2 if self._nodes_suffice else 0.0
+        return candidate.loss * (1 + risk)
 
     def _may_pay(self, kind: str, arithmetic: float, evaluations: int, run_cost: float) -> bool:
         price = self.prices.in_evaluations(arithmetic) + evaluations
@@ -167,9 +174,9 @@ class MapFitter:
         self, kind: str, new: _Candidate, best: _Candidate, before: _Candidate
     ) -> _Candidate:
         """Give the better of two candidates, and note whether the new one's fit has paid."""
-        paid = new.loss < WORTHWHILE * min(best.loss, before.loss)
+        paid = self._loss(new) < WORTHWHILE * min(self._loss(best), self._loss(before))
         self._failures[kind] = 0 if paid else self._failures[kind] + 1
-        return new if new.loss < best.loss else best
+        return min(best, new, key=self._loss)
 
     def _sparse_layer(
         self, sample: ScoredPoints, nonlinear: bool, run_cost: float
