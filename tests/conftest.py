@@ -1,5 +1,6 @@
 """Fixtures that several test files share."""
 
+import signal
 import textwrap
 
 import pytest
@@ -29,3 +30,9 @@ def shifted(write_model):
 def no_cmdstan(monkeypatch, tmp_path):
     """Hide any CmdStan that is installed, so that NUTS runs in the embedded runtime."""
     monkeypatch.setenv("CMDSTAN", str(tmp_path / "no-cmdstan"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def interruptible():
+    """A shell starts background jobs with Ctrl-C ignored, which the tests of it would inherit."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -20,6 +20,8 @@ _REPLACED = ("_optimize_final_module", "_finalize_final_module", "_get_module_fo
 class _InnerLibrary(JITCodeLibrary):
     """The code of a function that is only ever linked into others."""
 
+    _final_module: Any
+
     def _optimize_final_module(self) -> None:
         pass
 
@@ -27,7 +29,7 @@ class _InnerLibrary(JITCodeLibrary):
         self._finalized = True
         self._get_module_for_linking()  # which is kept
         # Numba writes the address of a function's environment to a variable, which must exist.
-        names = [each.name for each in self._final_module.global_variables]  # type: ignore[has-type]
+        names = [each.name for each in self._final_module.global_variables]
         lines = [f'@"{name}" = common global i64 0' for name in names if "NumbaEnv" in name]
         empty = str(self._codegen._create_empty_module(self.name))
         self._final_module = llvm.parse_assembly("\n".join([empty, *lines]))
