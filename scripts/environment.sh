@@ -61,3 +61,22 @@ set_up() {
     make_environment "$venv" 11
     install_once "$venv" --editable "$@"
 }
+
+# set_up_without_flows FOLDER EXTRA PIP_ARGUMENT...: install the package and the requirements of
+# EXTRA (or ""), but not torch and zuko, which on Linux bring gigabytes of CUDA libraries.
+set_up_without_flows() {
+    local folder=$1 extra=$2
+    shift 2
+    "$folder/bin/python" - "$root/pyproject.toml" "$extra" >"$folder/requirements.txt" <<'PYTHON'
+import sys
+import tomllib
+
+with open(sys.argv[1], "rb") as file:
+    project = tomllib.load(file)["project"]
+for requirement in project["dependencies"] + project["optional-dependencies"].get(sys.argv[2], []):
+    if not requirement.startswith(("torch", "zuko", project["name"])):
+        print(requirement)
+PYTHON
+    install_once "$folder" --requirement "$folder/requirements.txt" "$@"
+    install_once "$folder" --no-deps --editable .
+}

@@ -6,6 +6,8 @@ import textwrap
 import pytest
 from programs import SHIFTED
 
+from ehmc_stan.stan import compiled
+
 
 @pytest.fixture
 def write_model(tmp_path):
@@ -36,3 +38,11 @@ def no_cmdstan(monkeypatch, tmp_path):
 def interruptible():
     """A shell starts background jobs with Ctrl-C ignored, which the tests of it would inherit."""
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(autouse=True)
+def no_download(monkeypatch):
+    """Keep a program that the embedded runtime refuses from downloading BridgeStan."""
+    monkeypatch.setattr(compiled, "_COMPILERS", ())
+    if compiled.installation() is None:
+        monkeypatch.delenv("CXX", raising=False)

@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import fields
 from typing import Any, get_args
 
+from ehmc_stan.api.earlier_inits import with_fits_as_draws
 from ehmc_stan.core import validation
 from ehmc_stan.core.errors import warn
 from ehmc_stan.core.request import BACKENDS, Request
@@ -62,7 +63,7 @@ SHARED: dict[str, validation.Rule] = {
     "iter_sampling": validation.whole(1),
     "thin": validation.whole(1),
     "seed": _seed,
-    "inits": validation.anything,
+    "inits": lambda _name, value: with_fits_as_draws(value),
     "adapt_delta": validation.fraction,
     "parallel_chains": validation.whole(1),
     "show_progress": validation.flag,
@@ -73,6 +74,7 @@ _RULES = SHARED | {
     "settings": validation.instance(Settings, "an ehmc_stan.Settings"),
     "backend": validation.one_of(*BACKENDS),
     "executor": _executor,
+    "show_console": validation.flag,
 }
 
 

@@ -9,6 +9,7 @@ from typing import Any
 from ehmc_stan.api import arguments, limits, reuse
 from ehmc_stan.api.nuts_arguments import NUTS_ONLY, bind, check_fixed_param, read_options
 from ehmc_stan.api.pipeline import Pipeline
+from ehmc_stan.api.printing import open_console
 from ehmc_stan.api.progress import open_reporter
 from ehmc_stan.calibration.calibration import Calibration
 from ehmc_stan.core import validation
@@ -45,6 +46,7 @@ def sample(
     observed_data: Names | None = None,
     backend: str = "auto",
     executor: Any = None,
+    show_console: bool = False,
     **nuts_arguments: Any,
 ) -> Any:
     """Draw from the posterior of a Stan program by empirical HMC.
@@ -55,15 +57,16 @@ def sample(
     Args:
         model: The path of a `.stan` file or of a built BridgeStan library, a
             `bridgestan.StanModel`, or a `cmdstanpy.CmdStanModel` that knows its source.
-        data: The path of a JSON file, JSON text, or a mapping of Python, NumPy, pandas or xarray
-            values.
+        data: The path of a JSON or R dump file, the text of one, or a mapping of Python, NumPy,
+            pandas or xarray values.
         chains: The number of chains. Many short ones are cheap.
         iter_sampling: The iterations of each chain.
         thin: Keep one iteration in this many.
         seed: An integer from 0 to 2³² − 1 that fixes the draws, on any number of threads or
             workers. Left out, it is random. The one used is in `sample_stats.attrs["seed"]`.
         inits: Where the search for a first approximation of the posterior starts, in any form that
-            CmdStanPy takes. The chains themselves start from the calibration's particles.
+            CmdStanPy takes, or as an earlier result or CmdStanPy fit. The chains themselves start
+            from the calibration's particles.
         adapt_delta: The acceptance rate that step sizes aim for (the paper's p0). Left out, "auto"
             takes the most efficient step size, and "paper" aims for 0.8.
         parallel_chains: The most threads that any stage uses. The default is one a core.
@@ -88,8 +91,10 @@ def sample(
         observed_data: What the group of this name holds: names from the data, or a mapping of
             arrays.
         backend: "bridgestan" compiles the program, "embedded" needs no compiler, and "auto"
-            compiles where BridgeStan is installed.
+            compiles where BridgeStan is installed, or where the program needs it.
         executor: A `concurrent.futures.Executor` or a Dask `Client` to spread the work over.
+        show_console: Show what the program's `print` statements write: the first million
+            characters, and the last few lines.
         **nuts_arguments: The other arguments of `cmdstanpy.CmdStanModel.sample`, such as
             `iter_warmup` and `max_treedepth`. They go to the NUTS run alone.
 
@@ -117,8 +122,11 @@ def sample(
             if not isinstance(calibration, Calibration):
                 calibration = Calibration.load(calibration)
             request = reuse.inherit_preset(calibration, request)
-        with open_reporter(request.show_progress) as reporter:
-            pipeline = Pipeline(request, model, data, reporter)
+        with (
+            open_console(request.show_console) as console,
+            open_reporter(request.show_progress) as reporter,
+        ):
+            pipeline = Pipeline(request, model, data, reporter, console)
             check_labels(labels, pipeline.model)
             check_fixed_param(pipeline.model, nuts_arguments, compare_nuts)
             if nuts is not None:
@@ -152,6 +160,7 @@ def calibrate(
     settings: Settings | None = None,
     backend: str = "auto",
     executor: Any = None,
+    show_console: bool = False,
     **unknown: Any,
 ) -> Calibration:
     """Tune a sampler for the posterior of a Stan program, and draw nothing.
@@ -167,7 +176,7 @@ def calibrate(
         adapt_delta, metric: The acceptance rate to aim for, and the form of the mass matrix.
         backend: What evaluates the model.
         parallel_chains, executor: The most threads to use, or the workers to use in their place.
-        show_progress: Whether to show progress bars.
+        show_progress, show_console: Whether to show progress bars, and what the program prints.
         **unknown: Any other name, such as one that only `sample` takes, is refused with advice.
 
     Returns:
@@ -185,8 +194,11 @@ def calibrate(
     arguments.refuse_for_calibrate(unknown, _parameters(calibrate), of_sample)
     request = arguments.read_request(given)
     try:
-        with open_reporter(request.show_progress) as reporter:
-            calibration = Pipeline(request, model, data, reporter).calibrate()
+        with (
+            open_console(request.show_console) as console,
+            open_reporter(request.show_progress) as reporter,
+        ):
+            calibration = Pipeline(request, model, data, reporter, console).calibrate()
     except KeyboardInterrupt:
         raise SamplingInterrupted("Interrupted during calibration.") from None
     warn(*calibration.doubts)

@@ -17,9 +17,9 @@ from ehmc_stan.core.messages import listed
 from ehmc_stan.core.request import Request
 from ehmc_stan.nuts.options import Options
 from ehmc_stan.stan.inits import initial_points
-from ehmc_stan.stan.json_reader import read_values
 from ehmc_stan.stan.model import Model
 from ehmc_stan.stan.program import Program
+from ehmc_stan.stan.values import read_values
 
 # The arguments of `CmdStanModel.sample`, on 1.3 or 2.x, that only NUTS has a use for.
 NUTS_ONLY: dict[str, validation.Rule] = {
@@ -41,12 +41,13 @@ NUTS_ONLY: dict[str, validation.Rule] = {
     "save_diagnostics": validation.flag,
     "save_latent_dynamics": validation.flag,
     "save_profile": validation.flag,
-    "show_console": validation.flag,
     "refresh": validation.whole(1),
     "time_fmt": validation.instance(str, "a format for strftime"),
     "force_one_process_per_chain": validation.flag,
 }
-_IN_THE_MAPPING = SHARED | NUTS_ONLY | {"exe_file": validation.path}
+_IN_THE_MAPPING = (
+    SHARED | NUTS_ONLY | {"exe_file": validation.path, "show_console": validation.flag}
+)
 _HINTS = HINTS | {"data": " NUTS always runs on the data of the call."}
 # CmdStanPy's defaults. Passing one of them is the same as leaving the argument out.
 _DEFAULTS = {"adapt_engaged": True, "time_fmt": "%Y%m%d%H%M%S"} | dict.fromkeys(
@@ -77,7 +78,7 @@ def read_options(request: Request, compare_nuts: Any, given: Mapping[str, Any]) 
                 f"{listed(idle)}. eHMC has no warm-up and no tree."
             )
         return None
-    extra = _without_defaults(extra)
+    extra = _without_defaults({"show_console": request.show_console} | extra)
     if extra.get("metric") == "low_rank":
         raise EhmcError('Stan\'s NUTS has no metric "low_rank". Leave it out of `compare_nuts`.')
     own = replace(request, metric=None) if request.metric == "low_rank" else request

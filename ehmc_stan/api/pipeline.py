@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from typing import Any
 
@@ -18,7 +18,7 @@ from ehmc_stan.core.draws import Draws
 from ehmc_stan.core.errors import issued_doubts, warn
 from ehmc_stan.core.messages import printable
 from ehmc_stan.core.reporter import Reporter
-from ehmc_stan.core.request import BRIDGESTAN, Request
+from ehmc_stan.core.request import BRIDGESTAN, EMBEDDED, Request
 from ehmc_stan.diagnostics import advice
 from ehmc_stan.diagnostics.convergence import Diagnostics, diagnose
 from ehmc_stan.native import jit
@@ -30,8 +30,14 @@ from ehmc_stan.results.labels import Labels
 from ehmc_stan.sampling.kept_run import Interrupted
 from ehmc_stan.sampling.recalibration import sample_and_recalibrate
 from ehmc_stan.search.multistart import Starts
+from ehmc_stan.stan import embedded
+from ehmc_stan.stan.console import Console, printing_to
+from ehmc_stan.stan.cross_check import verified, verified_in_branches
 from ehmc_stan.stan.inits import initial_points
 from ehmc_stan.stan.loading import load_model
+
+# What the embedded runtime's optimizer has worked on, by the switches that turn it off.
+_OPTIMIZED = {(): "all", embedded.PLAIN_OUTPUT: "density", embedded.PLAIN: "none"}
 
 
 class Pipeline:
@@ -41,16 +47,21 @@ class Pipeline:
     model.
     """
 
-    def __init__(self, request: Request, model: Any, data: Any, reporter: Reporter) -> None:
+    def __init__(
+        self, request: Request, model: Any, data: Any, reporter: Reporter, console: Console
+    ) -> None:
         start = time.perf_counter()
-        self.request, self.reporter = request, reporter
-        self.model = load_model(
-            model, data, seed=request.seed, backend=request.backend, notify=reporter.note
-        )
+        self.request, self.reporter, self.console = request, reporter, console
+        with printing_to(console):
+            loaded = load_model(
+                model, data, seed=request.seed, backend=request.backend, notify=reporter.note
+            )
+        self.model = verified(loaded)
         warn(*self.model.doubts)
         if request.inits is not None:
             initial_points(self.model, request.inits, 1, np.random.default_rng(request.seed))
         self.attrs: dict[str, Any] = {"seconds_load": time.perf_counter() - start}
+        self.compared = False
         self.causes: tuple[str, ...] = ()
         self.doubts: list[str] = []
         self.early_doubts: list[str] = []
@@ -68,13 +79,17 @@ class Pipeline:
     def sample(self, earlier: Calibration | None, compared: bool) -> None:
         """Make the draws, from an earlier calibration if there is one."""
         request, plan, ready = self.request, self.request.plan, None
+        self.compared = compared
         if earlier is not None and reuse.fits(earlier, self.model):
             ready, plan = reuse.adopt(earlier, request, compared)
         else:
             limits.check_calibration(plan, self.model)
-        with self._runner() as runner:
+        with ExitStack() as stack:
+            runner = stack.enter_context(self._runner())
             start = time.perf_counter()
             calibration = ready or self._learn(runner, earlier)
+            if self._check_branches(runner, calibration):
+                runner = stack.enter_context(self._runner())
             drawing = time.perf_counter()
             try:
                 run = sample_and_recalibrate(
@@ -141,13 +156,27 @@ class Pipeline:
             np.errstate(all="ignore"),
         ):
             runner.width = min(max(request.chains, LEAST_WIDTH), MOST_WIDTH)
-            runner.tally = self.reporter.count
+            runner.tally, runner.console = self.reporter.count, self.console
+            runner.evaluations = self.model.evaluations
             yield runner
 
     def _learn(self, runner: Runner, earlier: Calibration | None) -> Calibration:
-        work = Workspace(runner, self.request.plan, self.reporter, self.request.seed)
+        request, plan = self.request, self.request.plan
+        searched = not (earlier or plan.first_proposal or plan.weighted_particles)
+        if request.inits is not None and not (searched or self.compared):
+            given = "a calibration" if earlier else "a first proposal or particles"
+            warn(f"`inits` has no effect: with {given}, there is no search for it to start.")
+        work = Workspace(runner, plan, self.reporter, request.seed)
         new = offline.refit(work, earlier) if earlier else offline.calibrate(work, self._starts())
         return reuse.with_request(new, self.request)
+
+    def _check_branches(self, runner: Runner, calibration: Calibration) -> bool:
+        """Check the runtime where the posterior is. Tell whether that replaced the model."""
+        self.model.evaluations = runner.evaluations
+        self.model = verified_in_branches(self.model, calibration.particles.positions)
+        runner.evaluations = self.model.evaluations
+        warn(*self.model.doubts)
+        return self.model is not runner.model
 
     def _starts(self) -> Starts | None:
         inits = self.request.inits
@@ -164,6 +193,7 @@ class Pipeline:
         seconds: float,
     ) -> None:
         """Store the draws. All other work since `start` is charged to calibration."""
+        is_embedded = self.model.backend == EMBEDDED
         self.attrs |= {
             "calibration_evaluations": runner.evaluations - int(draws.stats["n_steps"].sum()),
             "seconds_calibration": time.perf_counter() - start - seconds,
@@ -175,6 +205,7 @@ class Pipeline:
             "preset": calibration.preset,
             "backend": self.model.backend,
             "fast_math": int(runner.fast_math),
+            "optimizer": _OPTIMIZED.get(self.model.recipe.switches) if is_embedded else None,
             "threads": getattr(runner, "threads", None),
             **_versions(self.model.backend),
         }

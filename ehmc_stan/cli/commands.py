@@ -26,14 +26,15 @@ def _inits(_context: Any, _parameter: Any, values: tuple[str, ...]) -> Any:
 
 _SHARED: tuple[Decorator, ...] = (
     click.argument("model"),
-    click.option("-d", "--data", metavar="FILE", help="The data, as JSON."),
+    click.option("-d", "--data", metavar="FILE", help="The data, as JSON or an R dump."),
     click.option("--seed", type=int, metavar="N", help="Fixes the result. Default: random."),
     click.option(
         "--inits",
         metavar="FILE|RADIUS",
         multiple=True,
         callback=_inits,
-        help="Where the search for a first proposal starts. Repeat it for several files.",
+        help="Where the search for a first proposal starts: JSON, an R dump, a saved result or "
+        "Stan CSV. Repeat it for several files.",
     ),
     click.option(
         "--preset",
@@ -53,7 +54,7 @@ _SHARED: tuple[Decorator, ...] = (
         "--backend",
         metavar="NAME",
         help="bridgestan compiles the program, embedded needs no compiler, and auto (default) "
-        "compiles where BridgeStan is installed.",
+        "compiles where BridgeStan is installed, or where the program needs it.",
     ),
     click.option(
         "--plot-calibration", metavar="FILE", help="Save the calibration's plot (.png, .pdf, .svg)."
@@ -64,6 +65,7 @@ _SHARED: tuple[Decorator, ...] = (
         default=True,
         help="Show bars, if standard error is a terminal (default).",
     ),
+    click.option("--show-console", is_flag=True, help="Show what the program prints."),
 )
 
 

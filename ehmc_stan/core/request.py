@@ -31,6 +31,7 @@ class Request:
     settings: Settings | None = None
     backend: str = "auto"
     executor: Any = None
+    show_console: bool = False
 
     @property
     def schedule(self) -> Schedule:

@@ -11,6 +11,7 @@ import pickle
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -18,13 +19,14 @@ from typing import Any, TypeVar
 
 Result = TypeVar("Result")
 
-# How often the parent polls the child, to update the progress bar.
-POLL_SECONDS = 0.05
+# How often the parent polls the child, to update the progress bar, and the child the parent.
+POLL_SECONDS, ORPHAN_SECONDS = 0.05, 0.2
 # How much to show of a failure's text. The cause is at its end.
 SHOWN_CHARACTERS = 1200
 
 _CHILD_CODE = (
-    f"import sys; sys.path[:] = sys.argv[2:]; from {__name__} import serve; serve(sys.argv[1])"
+    f"import sys; sys.path[:] = sys.argv[3:]; from {__name__} import serve; "
+    "serve(sys.argv[1], int(sys.argv[2]))"
 )
 
 
@@ -46,8 +48,8 @@ def call(
     with (
         log.open("wb") as errors,
         subprocess.Popen(
-            [sys.executable, "-c", _CHILD_CODE, str(message), *map(str, sys.path)],
-            stdin=subprocess.PIPE,
+            [sys.executable, "-c", _CHILD_CODE, *map(str, (message, os.getpid(), *sys.path))],
+            stdin=subprocess.DEVNULL,
             stdout=None if show_output else subprocess.DEVNULL,
             stderr=errors,
         ) as child,
@@ -84,14 +86,24 @@ def _kill_tree(pid: int) -> None:
         process.kill()
 
 
-def _die_with_parent() -> None:
-    os.read(sys.stdin.fileno(), 1)  # returns when the parent's end of the pipe closes
+def _die_with(parent: int) -> None:
+    """Poll for the parent's end.
+
+    Waiting on a pipe from it would be simpler. But on Windows, importing NumPy hangs while another
+    thread reads standard input (numpy/numpy#24290).
+    """
+    import psutil
+
+    with suppress(psutil.NoSuchProcess):
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(ORPHAN_SECONDS)
     _kill_tree(os.getpid())
 
 
-def serve(path: str) -> None:
+def serve(path: str, parent: int) -> None:
     """Run in the child: make the call pickled in the file, and overwrite it with the result."""
-    threading.Thread(target=_die_with_parent, daemon=True).start()
+    threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
     with Path(path).open("rb") as file:
         function, arguments = pickle.load(file)
     try:

@@ -15,12 +15,12 @@ import numpy as np
 
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.reporter import Reporter
+from ehmc_stan.core.request import Request
 from ehmc_stan.nuts import child_process, cmdstanpy_calls
 from ehmc_stan.nuts.child_process import NutsError
 from ehmc_stan.nuts.options import Options
 from ehmc_stan.nuts.output import COLUMNS, NutsOutput
-from ehmc_stan.stan.data import clean_data
-from ehmc_stan.stan.json_reader import read_values
+from ehmc_stan.stan.inits import inits_as_json
 from ehmc_stan.stan.model import Model
 
 CMDSTAN = "cmdstan"
@@ -94,7 +94,7 @@ def _arguments(model: Model, options: Options, scratch: Path) -> dict[str, Any]:
         "iter_warmup": options.warmup,
         "iter_sampling": run.iter_sampling,
         "seed": run.seed,
-        "inits": _inits(run.inits, run.chains, scratch),
+        "inits": _inits(model, run, scratch),
         "adapt_delta": run.adapt_delta,
         "metric": run.metric,
         "save_warmup": options.warmup > 0,
@@ -102,7 +102,8 @@ def _arguments(model: Model, options: Options, scratch: Path) -> dict[str, Any]:
         "show_progress": False,
     }
     if "inv_metric" in arguments:
-        arguments["inv_metric"] = list(arguments["inv_metric"])
+        metrics = arguments["inv_metric"]
+        arguments["inv_metric"] = metrics[0] if (metrics == metrics[0]).all() else list(metrics)
     refused: tuple[str, ...] = () if arguments.get("adapt_engaged", True) else _ADAPTATION_ARGUMENTS
     if not model.dimension:
         arguments |= {"fixed_param": True, "adapt_engaged": False}
@@ -110,14 +111,17 @@ def _arguments(model: Model, options: Options, scratch: Path) -> dict[str, Any]:
     return {name: value for name, value in arguments.items() if name not in refused}
 
 
-def _inits(inits: Any, chains: int, scratch: Path) -> float | list[str] | None:
-    if inits is None or isinstance(inits, Real):
-        return None if inits is None else float(inits)
-    entries = inits if isinstance(inits, list | tuple) else [inits]
-    files = [scratch / f"inits-{number}.json" for number in range(min(chains, len(entries)))]
-    for file, entry in zip(files, entries, strict=False):
-        file.write_text(clean_data(read_values(entry, "inits")).json, encoding="utf-8")
-    return [str(files[chain % len(files)]) for chain in range(chains)]
+def _inits(model: Model, run: Request, scratch: Path) -> float | str | list[str] | None:
+    """Give one file where one will do: CmdStanPy takes a list only with consecutive chain IDs."""
+    if run.inits is None or isinstance(run.inits, Real):
+        return None if run.inits is None else float(run.inits)
+    texts = inits_as_json(model, run.inits, np.random.default_rng(run.seed))[: run.chains]
+    files = [scratch / f"inits-{number}.json" for number in range(len(texts))]
+    for file, text in zip(files, texts, strict=True):
+        file.write_text(text, encoding="utf-8")
+    if len(set(texts)) == 1:
+        return str(files[0])
+    return [str(files[chain % len(files)]) for chain in range(run.chains)]
 
 
 class _RowCounter:

@@ -1,8 +1,8 @@
 """NUTS without CmdStan: stanli samples unconstrained draws, and our `Model` constrains them."""
 
-import json
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ehmc_stan.core.arrays import Floats
+from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.reporter import Reporter
 from ehmc_stan.core.request import EMBEDDED
 from ehmc_stan.native import jit
@@ -22,10 +23,11 @@ from ehmc_stan.nuts.options import Options
 from ehmc_stan.nuts.output import COLUMNS, NutsOutput
 from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.parallel.threads import ThreadRunner
-from ehmc_stan.stan.embedded import MANIFEST, UnsupportedError, compile_to_mir
+from ehmc_stan.stan.cross_check import verified
+from ehmc_stan.stan.embedded import Inputs
 from ehmc_stan.stan.inits import initial_points
-from ehmc_stan.stan.model import Model, Recipe
-from ehmc_stan.stan.program import Program
+from ehmc_stan.stan.library import StanError
+from ehmc_stan.stan.model import Model
 
 # The NUTS-only arguments that the embedded runtime supports.
 SUPPORTED_ARGUMENTS = (
@@ -37,9 +39,10 @@ SUPPORTED_ARGUMENTS = (
     "chain_ids",
     "threads_per_chain",
     "timeout",
+    "show_console",
 )
-# How far the two backends' log densities may disagree, up to a constant. Differences between
-# their ODE solvers stay below this, whereas different constraining transforms exceed it.
+# How far the two backends' log densities may disagree, up to a constant, where they transform
+# alike. Differences between their ODE solvers stay below this.
 DENSITY_TOLERANCE = 0.01
 
 
@@ -49,13 +52,16 @@ def run(model: Model, options: Options, scratch: Path, reporter: Reporter) -> Nu
     schedule = options.run.schedule
     reporter.stage("NUTS", options.iterations)
     if model.dimension:
-        positions, statistics, seconds = _sample(model, options, scratch, reporter.update)
+        sampled = _embedded_form(model)
+        drawn, statistics, seconds = _sample(sampled, options, scratch, reporter.update)
+        positions = [_carried(chain, sampled, model) for chain in drawn]
+        alike = sampled is model or all(map(np.allclose, drawn, positions))
     else:
         positions = [np.empty((schedule.draws, 0))] * schedule.chains
         statistics = np.zeros((schedule.chains, options.run.iter_sampling, len(COLUMNS)))
-        seconds = np.zeros((schedule.chains, 2))
+        seconds, alike = np.zeros((schedule.chains, 2)), False
     values = np.empty((schedule.chains, schedule.draws, model.layout.width))
-    densities = statistics[:, options.warmup :: schedule.thin, 0]
+    densities = statistics[:, options.warmup :: schedule.thin, 0] if alike else [None] * len(values)
     seeds = np.random.default_rng(options.run.seed).integers(2**31, size=schedule.chains).tolist()
     with ThreadRunner(model, options.threads) as runner:
         jobs = list(zip(positions, densities, seeds, values, strict=True))
@@ -68,10 +74,10 @@ def _sample(
 ) -> tuple[list[Floats], Floats, Floats]:
     extra, progress = options.extra, scratch / "progress"
     np.zeros(options.run.chains, np.int64).tofile(progress)
-    arguments = _model_arguments(model.recipe)
-    arguments["threads_per_chain"] = extra.get("threads_per_chain", 1)
+    arguments = _inputs(model)._asdict() | {"threads_per_chain": extra.get("threads_per_chain", 1)}
+    switches = arguments.pop("switches")
     shared = stanli_calls.Run(
-        arguments, model.dimension, options.run.thin, extra.get("timeout"), progress
+        arguments, switches, model.dimension, options.run.thin, extra.get("timeout"), progress
     )
     chains = child_process.call(
         scratch,
@@ -80,25 +86,48 @@ def _sample(
         _chains(model, options),
         options.threads,
         watch=lambda: update(int(np.fromfile(progress, np.int64).sum())),
+        show_output=extra.get("show_console", False),
     )
     positions, statistics, seconds = zip(*chains, strict=True)
     return list(positions), np.array(statistics), np.array(seconds)
 
 
-def _model_arguments(recipe: Recipe) -> dict[str, Any]:
-    if recipe.source is not None:
-        try:
-            mir = compile_to_mir(Program(recipe.source, recipe.name).without_generated())
-        except UnsupportedError as error:
-            raise NutsError(f"The embedded runtime cannot run it: {error}.") from None
-        return {"mir": mir, "data": recipe.data, "seed": recipe.seed}
-    if recipe.backend != EMBEDDED:
+def _embedded_form(model: Model) -> Model:
+    """Give the model as stanli's sampler will see it, without its generated quantities."""
+    if model.program is None:
+        if model.backend == EMBEDDED:
+            return model
         raise NutsError(
             "A built library does not hold its program. Pass the .stan file as the model, or a "
             'CmdStan executable as compare_nuts={"exe_file": ...}.'
         )
-    data = json.loads(recipe.data)
-    return {"mir": data.pop(MANIFEST)["mir"], "data": json.dumps(data), "seed": recipe.seed}
+    if model.backend == EMBEDDED:
+        return model
+    source = model.program.without_generated().source
+    try:
+        return verified(replace(model.recipe, source=source, backend=EMBEDDED).build())
+    except EhmcError as error:
+        raise NutsError(f"The embedded runtime cannot run it. {error}") from None
+
+
+def _inputs(model: Model) -> Inputs:
+    if model.program is None:
+        return model.embedded_inputs
+    return replace(model.recipe, source=model.program.without_generated().source).embedded_inputs()
+
+
+def _carried(positions: Floats, source: Model, target: Model) -> Floats:
+    """Give the same parameters in another model's coordinates.
+
+    Stan's transforms differ between its releases, so only constrained values pass between backends.
+    """
+    if source is target:
+        return positions
+    try:
+        values = map(source.parameter_handle.constrain, positions)
+        return np.array([target.parameter_handle.unconstrain(row) for row in values])
+    except StanError as error:
+        raise NutsError(f"The two backends disagree on a constraint: {error}") from None
 
 
 def _chains(model: Model, options: Options) -> list[stanli_calls.Chain]:
@@ -132,15 +161,14 @@ def _chains(model: Model, options: Options) -> list[stanli_calls.Chain]:
 
 
 def _write_output(
-    context: TaskContext, positions: Floats, densities: Floats, seed: int, out: Floats
+    context: TaskContext, positions: Floats, densities: Floats | None, seed: int, out: Floats
 ) -> float:
     """Constrain one chain into `out`, and give the seconds that it took."""
     model, ends = context.model, np.empty((2, positions.shape[1] + 1))
     # Check that the model agrees with stanli at the first and last draws. The call also sets up
     # Stan's autodiff on this thread, which an ODE solver in the output blocks needs.
     evaluate_rows(context.control, positions[[0, -1]], ends)
-    gaps = ends[:, -1] - densities[[0, -1]]
-    if model.dimension and not abs(gaps[1] - gaps[0]) < DENSITY_TOLERANCE:
+    if densities is not None and not np.ptp(ends[:, -1] - densities[[0, -1]]) < DENSITY_TOLERANCE:
         raise NutsError("The embedded runtime's log density differs from the compiled model's.")
     start, rng, failed = time.perf_counter(), model.new_rng(seed), np.zeros(len(out), np.int64)
     _constrain_rows(context.control, model.constrain_address, rng.address, positions, out, failed)

@@ -2,10 +2,12 @@
 
 import os
 import platform
+import re
 import shutil
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,9 @@ from ehmc_stan.nuts.child_process import NutsError
 from ehmc_stan.stan.compiled import build_environment, first_safe_for_make
 from ehmc_stan.stan.model import Recipe
 from ehmc_stan.stan.text import digest
+
+# The oldest CmdStan that CmdStanPy 2 runs.
+OLDEST_CMDSTAN = (2, 37)
 
 
 def installation() -> Path | None:
@@ -48,6 +53,7 @@ def build(recipe: Recipe, cmdstan: Path, notify: Callable[[str], None]) -> Path:
     from filelock import FileLock
 
     assert recipe.source is not None
+    _check_version(cmdstan)
     cache, local = cache_folder("cmdstan"), cmdstan / "make" / "local"
     folder = cache / digest(
         recipe.source,
@@ -63,6 +69,18 @@ def build(recipe: Recipe, cmdstan: Path, notify: Callable[[str], None]) -> Path:
     # One lock for all programs, since their builds share CmdStan's own object files.
     with FileLock(cache / "build.lock"):
         return _cached(folder) or _compile(recipe.source, folder)
+
+
+def _check_version(cmdstan: Path) -> None:
+    """Refuse a CmdStan whose executables CmdStanPy would refuse, before any is compiled."""
+    makefile = (cmdstan / "makefile").read_text(errors="replace")
+    found = re.search(r"^CMDSTAN_VERSION\s*:?=\s*(\d+)\.(\d+)", makefile, re.MULTILINE)
+    ours = version("cmdstanpy")
+    if found and not ours.startswith("1.") and tuple(map(int, found.groups())) < OLDEST_CMDSTAN:
+        raise NutsError(
+            f"It is CmdStan {found[1]}.{found[2]}, and CmdStanPy {ours} needs "
+            f"{'.'.join(map(str, OLDEST_CMDSTAN))} or later. Upgrade it, or install 'cmdstanpy<2'."
+        )
 
 
 def _name(executable: Path) -> str:

@@ -16,6 +16,7 @@ import stanli
 
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.nuts.output import COLUMNS
+from ehmc_stan.stan.switches import Switches, switched_on
 
 # The number of progress reports per chain. It is small because each calls back into Python.
 REPORTS = 50
@@ -37,6 +38,7 @@ class Run(NamedTuple):
     """The settings shared by all chains. Each writes its iteration count to the `progress` file."""
 
     model: dict[str, Any]  # the arguments of stanli.Model
+    switches: Switches
     dimension: int
     thin: int
     timeout: float | None
@@ -61,7 +63,8 @@ def _fill_options(options: Any, initialize: Any, values: dict[str, Any]) -> Any:
 
 
 def _run_chain(run: Run, chain: Chain, number: int) -> tuple[Floats, Floats, Floats]:
-    model, library = stanli.Model(**run.model), stanli._lib
+    with switched_on(run.switches):
+        model, library = stanli.Model(**run.model), stanli._lib
     done = np.memmap(run.progress, np.int64, "r+")[number : number + 1]
     if model.n_unconstrained != run.dimension or tuple(COLUMNS) != stanli.SAMPLER_COLUMNS:
         raise RuntimeError("The embedded runtime lays out this model in another way.")

@@ -1,6 +1,8 @@
 """Limiting BLAS to one thread, in the calling process and in workers alike."""
 
+import sys
 import threading
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -13,20 +15,24 @@ class _OneBlasThread:
     """
 
     def __init__(self) -> None:
-        self._controller, self._lock = ThreadpoolController(), threading.Lock()
-        self._calls = 0
+        self._lock = threading.Lock()
+        self._calls = self._modules = 0
+        self._limits: list[Any] = []
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._calls:
-                self._limit = self._controller.limit(limits=1, user_api="blas")
+            # A controller sees only the libraries that are loaded, and takes milliseconds to make.
+            if stale := self._modules != len(sys.modules):
+                self._controller, self._modules = ThreadpoolController(), len(sys.modules)
+            if stale or not self._calls:
+                self._limits.append(self._controller.limit(limits=1, user_api="blas"))
             self._calls += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._calls -= 1
-            if not self._calls:
-                self._limit.restore_original_limits()
+            while self._limits and not self._calls:
+                self._limits.pop().restore_original_limits()
 
 
 one_blas_thread = _OneBlasThread()

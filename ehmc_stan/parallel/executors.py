@@ -18,9 +18,10 @@ from ehmc_stan._version import __version__
 from ehmc_stan.core.errors import EhmcError, warn
 from ehmc_stan.parallel import worker
 from ehmc_stan.parallel.tasks import Result, Runner, Stopped
-from ehmc_stan.parallel.threads import POLL_SECONDS, ThreadRunner
+from ehmc_stan.parallel.threads import ThreadRunner
 from ehmc_stan.parallel.worker import ModelMissing, ModelPayload, Outcome
 from ehmc_stan.stan.model import Model
+from ehmc_stan.stan.runtime_threads import POLL_SECONDS
 
 # A model smaller than this is sent with every job, which is faster than waiting to be asked.
 SMALL_BYTES = 2**16
@@ -110,7 +111,7 @@ class ExecutorRunner(Runner):
         """Submit job `n`, together with the model if `carry` is true."""
         assert self._executor is not None
         submission = next(self._submissions)
-        job = pickle.dumps((batch.task, batch.jobs[n], self.fast_math))
+        job = pickle.dumps((batch.task, batch.jobs[n], self.fast_math, self.console.room))
         payload = self._payload if carry else None
         try:
             future = self._executor.submit(
@@ -150,11 +151,13 @@ class ExecutorRunner(Runner):
         batch.results[n] = pickle.loads(outcome.result)
         batch.done += outcome.done
         self.evaluations += outcome.evaluations
+        if outcome.printed:
+            self.console.write(outcome.printed)
 
     def _run_locally(self, batch: _Batch, watch: Callable[[int], None] | None) -> None:
         left = [n for n in range(len(batch.jobs)) if n not in batch.results]
         before, results, self._local.fast_math = self._local.evaluations, [], self.fast_math
-        self._local.width = self.width
+        self._local.width, self._local.console = self.width, self.console
         self._local.tally = lambda count: self.tally(self.evaluations + count - before)
         watch_all = (lambda done: watch(batch.done + done)) if watch else None
         try:

@@ -9,8 +9,8 @@ import numpy as np
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.parallel.evaluation import evaluate
-from ehmc_stan.parallel.runtime_threads import FastModeError
 from ehmc_stan.parallel.tasks import Runner
+from ehmc_stan.parallel.threads import FastModeError
 
 # The points of one comparison.
 POINTS = 8

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from ehmc_stan.core.arrays import Integers
+from ehmc_stan.stan.console import Console
 from ehmc_stan.stan.model import Model
 
 Result = TypeVar("Result")
@@ -46,11 +47,13 @@ class Runner(ABC):
         width: The jobs that a stage of calibration should offer at a time. Results may depend on
             it, so it follows the number of chains, and never that of the workers.
         tally: Is told the evaluations so far, whenever a `map` is polled.
+        console: Gets what the program prints in a task.
     """
 
     def __init__(self, model: Model) -> None:
         self.model, self.evaluations, self.fast_math, self.width = model, 0, False, LEAST_WIDTH
         self.tally: Callable[[int], None] = lambda _: None
+        self.console = Console()
 
     @abstractmethod
     def map(

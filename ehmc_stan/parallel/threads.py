@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, Self
 
+from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.native.control import (
     DONE,
     EVALUATIONS,
@@ -14,17 +15,27 @@ from ehmc_stan.native.control import (
     STOP,
     new_controls,
 )
-from ehmc_stan.parallel import runtime_threads
 from ehmc_stan.parallel.tasks import Result, Runner, Stopped, TaskContext
+from ehmc_stan.stan import embedded, runtime_threads
+from ehmc_stan.stan.console import Console, printing_to
 from ehmc_stan.stan.embedded import DirectHandle
 from ehmc_stan.stan.model import Model
-
-# How often the calling thread polls, to update progress bars and notice Ctrl-C.
-POLL_SECONDS = 0.1
+from ehmc_stan.stan.runtime_threads import POLL_SECONDS
 
 # A library built without STAN_THREADS has one autodiff stack for all its models and callers, so
 # only one thread may use it at a time.
 _autodiff_lock = threading.Lock()
+
+
+class FastModeError(EhmcError):
+    """The fast mode cannot be had on this machine, or for this model."""
+
+    @classmethod
+    def because(cls, reason: object) -> Self:
+        return cls(
+            f"The embedded runtime's fast mode is not available here: {reason}. "
+            "Pass settings=Settings(fast_math=False)."
+        )
 
 
 def available_cores() -> int:
@@ -41,13 +52,27 @@ class _Batch:
     """
 
     def __init__(
-        self, model: Model, task: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]
+        self,
+        model: Model,
+        console: Console,
+        task: Callable[..., Any],
+        jobs: Sequence[tuple[Any, ...]],
     ) -> None:
-        self.model, self.task, self.jobs = model, task, jobs
+        self.model, self.console, self.task, self.jobs = model, console, task, jobs
         self.controls = new_controls(model.gradient_address, model.handle, len(jobs))
         self.results: list[Any] = [None] * len(jobs)
         self.errors: list[BaseException] = []
         self._job_indices = iter(range(len(jobs)))
+
+    def work_fast(self) -> None:
+        """Work with this runtime thread's own handle of the model in fast mode."""
+        try:
+            handle = self.model.fast_handle(embedded.own_runtime())
+        except embedded.NoCopyError as error:
+            raise FastModeError.because(error) from None
+        if not handle.address:
+            raise FastModeError.because("it refuses the model")
+        self.work(handle)
 
     def work(self, fast: DirectHandle | None) -> None:
         if self.model.thread_safe:
@@ -68,7 +93,8 @@ class _Batch:
             if fast:
                 control[FAST_GRADIENT], control[FAST_HANDLE] = fast.gradient_address, fast.address
             try:
-                self.results[n] = self.task(TaskContext(self.model, control), *self.jobs[n])
+                with printing_to(self.console):
+                    self.results[n] = self.task(TaskContext(self.model, control), *self.jobs[n])
             except BaseException as error:
                 # Record the error first: stopping may make other tasks fail, and hide the cause.
                 self.errors.append(error)
@@ -107,7 +133,7 @@ class ThreadRunner(Runner):
             return self._pool.submit(batch.work, None)
         if n == len(self._borrowed):
             self._borrowed.append(runtime_threads.borrow())
-        return self._borrowed[n].submit(self.model, batch.work)
+        return self._borrowed[n].submit(batch.work_fast)
 
     def map(
         self,
@@ -115,7 +141,7 @@ class ThreadRunner(Runner):
         jobs: Sequence[tuple[Any, ...]],
         watch: Callable[[int], None] | None = None,
     ) -> list[Result]:
-        batch = _Batch(self.model, task, jobs)
+        batch = _Batch(self.model, self.console, task, jobs)
         futures: list[Future[None]] = []
         try:
             for n in range(

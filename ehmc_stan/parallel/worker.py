@@ -17,7 +17,8 @@ from ehmc_stan.core.request import BRIDGESTAN
 from ehmc_stan.parallel.blas import one_blas_thread
 from ehmc_stan.parallel.tasks import Stopped
 from ehmc_stan.parallel.threads import ThreadRunner
-from ehmc_stan.stan import compiled, embedded
+from ehmc_stan.stan import compiled
+from ehmc_stan.stan.console import Console
 from ehmc_stan.stan.model import Model, Recipe
 
 # The size of a worker's model cache: enough for concurrent calls, yet bounded over a long study.
@@ -48,8 +49,6 @@ class ModelPayload(NamedTuple):
         recipe = self.recipe
         if self.library:
             recipe = replace(recipe, library=self._place_library(Path(str(recipe.library))))
-        elif recipe.library is not None:
-            recipe = replace(recipe, library=embedded.runtime_library().path)
         return recipe.build()
 
     def _place_library(self, original: Path) -> str:
@@ -68,6 +67,7 @@ class Outcome(NamedTuple):
     evaluations: int = 0
     done: int = 0
     stopped: bool = False
+    printed: str = ""
     error: EhmcError | None = None
 
 
@@ -147,8 +147,9 @@ def run_job(
 
 
 def _run(model: Model, batch: str, job: bytes) -> Outcome:
-    task, arguments, fast_math = pickle.loads(job)
+    task, arguments, fast_math, room = pickle.loads(job)
     stop_path, done, stopped = stop_file(batch), 0, False
+    printed: list[str] = []
 
     def watch(units: int) -> None:
         nonlocal done
@@ -157,10 +158,11 @@ def _run(model: Model, batch: str, job: bytes) -> Outcome:
             raise Stopped([None])
 
     with one_blas_thread, ThreadRunner(model, 1) as runner:
-        runner.fast_math = fast_math
+        runner.fast_math, runner.console = fast_math, Console(printed.append, room)
         try:
             watch(0)
             (result,) = runner.map(task, [arguments], watch)
         except Stopped as interruption:
             (result,), stopped = interruption.results, True
-    return Outcome(pickle.dumps(result), runner.evaluations, done, stopped)
+    text = "".join(printed) + runner.console.rest()
+    return Outcome(pickle.dumps(result), runner.evaluations, done, stopped, text)

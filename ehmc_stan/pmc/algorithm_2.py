@@ -135,7 +135,14 @@ def _update_proposal(
     check_spread(runner.model, gaussian.shift, gaussian.scale)
     if plan.family != "flow":
         return Gaussian(gaussian)
-    from ehmc_stan.pmc.flow import fit_flow
+    try:
+        from ehmc_stan.pmc.flow import fit_flow
+    except ImportError as error:
+        raise EhmcError(
+            f"The flow needs torch and zuko, which cannot be imported here ({error}). Install "
+            "them where torch has a wheel, which it has not for Intel Macs. Or use the default "
+            'preset, or settings=Settings(family="gaussian").'
+        ) from None
 
     return fit_flow(positions, weights, gaussian, plan.flow, rng, reporter)
 

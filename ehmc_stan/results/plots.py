@@ -1,6 +1,7 @@
 """Two figures: the comparison with NUTS, and what calibration learned."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -136,7 +137,16 @@ def _figure(*heights: float) -> tuple["Figure", "SubFigure", "SubFigure"]:
 def _finished(figure: "Figure") -> "Figure":
     for axes in figure.axes:
         axes.spines[["top", "right"]].set_visible(False)
+    vars(figure)["_repr_mimebundle_"] = partial(_show_once, figure)
     return figure
+
+
+def _show_once(figure: "Figure", **_: Any) -> None:
+    """IPython calls this as it displays a figure. pyplot must then not show it again."""
+    from matplotlib import pyplot
+
+    if "inline" in pyplot.get_backend():
+        pyplot.close(figure)
 
 
 def _logarithmic(axes: "Axes", name: str, values: Floats | Integers) -> None:

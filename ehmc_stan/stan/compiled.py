@@ -5,15 +5,20 @@ import platform
 import re
 import shutil
 import struct
+import sys
+import tarfile
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from ehmc_stan.core.cache_folder import cache_folder
 from ehmc_stan.core.errors import EhmcError
-from ehmc_stan.stan.library import Library, open_library, unloadable
+from ehmc_stan.stan import console
+from ehmc_stan.stan.library import Handle, Library, open_library, unloadable
 from ehmc_stan.stan.program import Program
+from ehmc_stan.stan.runtime_threads import RuntimeThread, result_of
 from ehmc_stan.stan.text import digest
 
 MAKE_ARGUMENTS = ("STAN_THREADS=true",)
@@ -25,6 +30,10 @@ _BUILD_VARIABLES = re.compile(
 _SAFE_PATH = re.compile(r"([A-Za-z]:)?[\w./\\+-]+", re.ASCII)
 # How much to show of a failed build's output. The compiler's error is at its end.
 _SHOWN_CHARACTERS = 1500
+
+# This file in BridgeStan's sources says that only a program which needed them brought them here.
+_ON_DEMAND = ".ehmc_stan_on_demand"
+_COMPILERS = ("g++", "clang++", "c++")
 
 HOW_TO_INSTALL = (
     "To install BridgeStan, get make and a C++17 compiler (build-essential on Debian, "
@@ -50,6 +59,52 @@ def installation() -> Path | None:
     return folder.resolve() if (folder / "Makefile").is_file() else None
 
 
+def is_preferred() -> bool:
+    """Tell whether the user has installed BridgeStan, and so wants every program compiled."""
+    return (sources := installation()) is not None and not (sources / _ON_DEMAND).exists()
+
+
+def can_be_had() -> bool:
+    """Tell whether BridgeStan is installed, or could be downloaded and built here."""
+    if installation() is not None:
+        return True
+    if os.environ.get("BRIDGESTAN"):
+        return False
+    from bridgestan.compile import MAKE
+
+    compilers = [*os.environ.get("CXX", "").split()[:1], *_COMPILERS]
+    return bool(shutil.which(MAKE)) and any(map(shutil.which, compilers))
+
+
+@cache
+def _loader(_process: int) -> RuntimeThread:
+    """Give the thread that loads every library. A forked process gets a new one."""
+    return RuntimeThread()
+
+
+def load_library(path: str) -> Library:
+    """Load a library that BridgeStan built. On Windows it needs TBB's folder to be known."""
+    if sys.platform == "win32" and installation() is not None:
+        from bridgestan.compile import windows_dll_path_setup
+
+        windows_dll_path_setup()
+    return result_of(_loader(os.getpid()).submit(lambda: open_library(path)))
+
+
+def construct(library: Library, data: str, seed: int) -> Handle:
+    """Create a model on the thread that loaded its library, which has Stan's autodiff stack.
+
+    A solver in transformed data needs that stack.
+    """
+    listener = console.current()
+
+    def work() -> Handle:
+        with console.printing_to(listener):
+            return Handle.construct(library, data, seed)
+
+    return result_of(_loader(os.getpid()).submit(work))
+
+
 def build_environment() -> list[str]:
     """List the environment variables that affect a build, as sorted "NAME=value" strings."""
     return [f"{k}={v}" for k, v in sorted(os.environ.items()) if _BUILD_VARIABLES.fullmatch(k)]
@@ -60,22 +115,29 @@ def first_safe_for_make(*folders: Path) -> Path | None:
     return next((folder for folder in folders if _SAFE_PATH.fullmatch(str(folder))), None)
 
 
-def build_library(program: Program, notify: Callable[[str], None]) -> Library:
-    """Load the program's library from the cache, compiling it if it is absent or damaged."""
+def build_library(
+    program: Program, notify: Callable[[str], None], on_demand: bool = False
+) -> Library:
+    """Load the program's library from the cache, compiling it if it is absent or damaged.
+
+    `on_demand` says that the user did not ask for BridgeStan, but this program needs it.
+    """
     from filelock import FileLock
 
-    cache = cache_folder("models")
+    models = cache_folder("models")
     # One lock for all programs, since their builds share BridgeStan's own object files.
-    lock = FileLock(cache / "build.lock")
+    lock = FileLock(models / "build.lock")
     if (sources := installation()) is None:
         with lock:
             sources = _download(notify)
-    folder = cache / _cache_key(program, sources)
+        if on_demand:
+            (sources / _ON_DEMAND).touch()
+    folder = models / _cache_key(program, sources)
     if library := _cached(folder):
         return library
     notify(f"Compiling '{program.path}' with BridgeStan. This is done once for each program.")
     with lock:
-        return _cached(folder) or open_library(str(_compile(program, folder, sources)))
+        return _cached(folder) or load_library(str(_compile(program, folder, sources)))
 
 
 def adopt_library(path: str) -> Library:
@@ -92,16 +154,16 @@ def adopt_library(path: str) -> Library:
         raise EhmcError(f"The library '{path}' cannot be read: {error.strerror}.") from None
     if _is_truncated(content):
         raise unloadable(path, "the file is cut off")
-    cache = cache_folder("libraries")
-    folder = cache / digest(content)
+    libraries = cache_folder("libraries")
+    folder = libraries / digest(content)
     try:
-        with FileLock(cache / "copy.lock"):
-            return _cached(folder) or open_library(str(_store(content, folder)))
+        with FileLock(libraries / "copy.lock"):
+            return _cached(folder) or load_library(str(_store(content, folder)))
     except (OSError, EhmcError):
         shutil.rmtree(folder, ignore_errors=True)
     # The library may depend on files in its own folder, so try the original. If that fails too,
     # the error names the user's file rather than the copy.
-    return open_library(str(file))
+    return load_library(str(file))
 
 
 def _is_truncated(content: bytes) -> bool:
@@ -127,7 +189,7 @@ def _download(notify: Callable[[str], None]) -> Path:
         notify("Downloading BridgeStan's sources.")
         try:
             return Path(get_bridgestan_path()).resolve()
-        except (ValueError, OSError) as error:
+        except (ValueError, OSError, tarfile.TarError, EOFError) as error:
             reason = str(error).rstrip(".")
     raise BuildError(f"The compiled backend cannot be had: {reason}. {HOW_TO_INSTALL}")
 
@@ -149,7 +211,7 @@ def _cached(folder: Path) -> Library | None:
     for path in folder.glob("*.so"):
         with suppress(OSError, EhmcError):
             if digest(path.read_bytes()) == path.stem:
-                return open_library(str(path))
+                return load_library(str(path))
     return None
 
 

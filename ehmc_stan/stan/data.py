@@ -17,11 +17,11 @@ from ehmc_stan.core.messages import did_you_mean
 from ehmc_stan.stan import embedded
 from ehmc_stan.stan.declarations import Declaration, Type, names_in
 from ehmc_stan.stan.expressions import evaluate
-from ehmc_stan.stan.json_reader import MAX_NESTING, RawValues
+from ehmc_stan.stan.json_reader import MAX_NESTING
 from ehmc_stan.stan.numbers import (
     BadValueError,
-    check_shape,
     describe,
+    in_shape,
     label,
     refuse_any,
     to_array,
@@ -29,6 +29,7 @@ from ehmc_stan.stan.numbers import (
     to_undeclared,
 )
 from ehmc_stan.stan.program import OUTPUT_BLOCKS, Program
+from ehmc_stan.stan.values import RawValues
 
 # A thousand draws of a variable this large take 80 GB, and Stan builds a name for each element.
 MAX_VARIABLE_SIZE = 10_000_000
@@ -55,7 +56,7 @@ class Data(NamedTuple):
 
 def check_data(program: Program, given: RawValues) -> Data:
     """Keep what the program declares, as arrays of the declared type and shape."""
-    checker = _DataChecker(program)
+    checker = _DataChecker(program, given.from_r)
     try:
         for declaration in program.declarations["data"]:
             checker.add(declaration, given.values)
@@ -129,8 +130,8 @@ def _check_not_negative(name: str, declared: Type, text: str, shape: Iterable[in
 class _DataChecker:
     """A checker of data variables in declaration order, since sizes may use earlier ones."""
 
-    def __init__(self, program: Program) -> None:
-        self.program = program
+    def __init__(self, program: Program, from_r: bool) -> None:
+        self.program, self.from_r = program, from_r
         self.values: dict[str, Any] = {}
         self.unverified: list[str] = []
         self.shapes: dict[tuple[str, ...], tuple[int, ...] | None] = {(): ()}
@@ -178,8 +179,9 @@ class _DataChecker:
             return self._tuples(name, value, declared, text, shape or (None,) * len(declared.sizes))
         array = to_array(name, value, declared.kind)
         if shape is not None:
-            check_shape(name, array.shape, shape, text)
-            array = array.reshape(shape)
+            array = in_shape(name, array, shape, text, self.from_r)
+        elif self.from_r and not array.ndim and len(declared.sizes) == 1:
+            array = array.reshape(1)
         elif array.size and array.ndim != len(declared.sizes):
             raise BadValueError(
                 f"'{name}' is declared as {text}, but is given as {describe(array.shape)}"

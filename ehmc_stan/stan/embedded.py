@@ -13,21 +13,34 @@ import shutil
 import tempfile
 import threading
 import weakref
-from collections.abc import Sequence
-from functools import cache
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.cache_folder import cache_folder
 from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.stan import console, runtime_threads
 from ehmc_stan.stan.library import Handle, Library, StanError, open_library
 from ehmc_stan.stan.program import GENERATED, Program
+from ehmc_stan.stan.switches import Switches, switched_on
 from ehmc_stan.stan.text import digest
+
+Result = TypeVar("Result")
 
 # The runtime is one library for all programs, so it reads the MIR from this key of the JSON data.
 MANIFEST = "__stanli"
+
+# The environment variables under which a model's output comes from the plain interpreter, and those
+# under which its density is not optimized either.
+PLAIN_OUTPUT: Switches = ("STANLI_WA_FORCE_INTERP",)
+_PASSES = (
+    "CFG_DEAD_CONSTANTS COLLAPSE CONSTFOLD COPY_PROP CSE DENSITY_MASK FILL_SINK "
+    "ISLAND NATIVE_ADJ PARTITION REROLL"
+)
+PLAIN: Switches = (*PLAIN_OUTPUT, *(f"STANLI_NO_{name}" for name in _PASSES.split()))
 
 _PREFIX = re.compile(r"\bstanli(?: [\w ]+)?: |^mir: ")
 # A message that matches _UNSUPPORTED reports a feature that stanli lacks, unless it also matches
@@ -41,22 +54,97 @@ _JARGON = {
     "invalid or overflowing extent": "a size is negative or too large",
     "incompatible logical views": "the sizes of the operands do not match",
 }
-_COMPILER_ERROR = re.compile(r"\s*(Syntax|Semantic) error")
+# On Windows the compiler is a subprocess, whose warnings and error follow "stanc failed:".
+_COMPILER_ERROR = re.compile(r"^\s*(Syntax|Semantic) error.*", re.MULTILINE | re.DOTALL)
+_INTERPRETED = re.compile(
+    r"which is far slower: (.*?)\. (?:Set STANLI|The interp|Please)", re.DOTALL
+)
 
 # Stan's compiler runs in a single OCaml runtime, so only one thread may call it at a time.
 _compiling = threading.Lock()
 _copies = itertools.count()
+_this_thread = threading.local()
 
 
 class UnsupportedError(Exception):
     """The error for a program that may be valid, but that stanli cannot run in full."""
 
 
-@cache
-def runtime_library() -> Library:
+class NoCopyError(Exception):
+    """The error for a runtime that cannot be copied, or whose copy cannot be loaded."""
+
+
+class Inputs(NamedTuple):
+    """What the runtime builds a model from. `data` is checked JSON."""
+
+    mir: str
+    data: str
+    seed: int
+    switches: Switches = ()
+
+
+def _runtime_path() -> Path:
     import stanli
 
-    return open_library(str(stanli._runtime_lib_path()))
+    return Path(stanli._runtime_lib_path())
+
+
+def own_runtime() -> Library:
+    """Give the calling thread's own copy of the runtime. Call it on a runtime thread.
+
+    Stan's autodiff stack is local to a thread, and stanli has a lasting one only on the thread that
+    loaded it. On any other it crashes as soon as transformed data call a solver, or a check fails
+    under its own API. A system loads each file once, so every copy needs a file of its own.
+    """
+    import stanli
+
+    if not hasattr(_this_thread, "runtime"):
+        original = _runtime_path()
+        name = f"{digest(stanli.build_id())[:16]}-{next(_copies)}{original.suffix}"
+        try:
+            copy = cache_folder("runtime") / name
+            if not copy.is_file() or copy.stat().st_size != original.stat().st_size:
+                with tempfile.TemporaryDirectory(dir=copy.parent) as folder:
+                    Path(shutil.copy(original, folder)).replace(copy)
+            _this_thread.runtime = Library(str(copy))
+        except (OSError, EhmcError) as error:
+            raise NoCopyError(error) from None
+    runtime: Library = _this_thread.runtime
+    return runtime
+
+
+def in_runtime(switches: Switches, work: Callable[[Library], Result]) -> Result:
+    """Call a function that builds a model, on a thread where the runtime is safe.
+
+    Without a copy of the runtime, the original serves on this thread.
+    """
+    listener = console.current()
+
+    def with_own() -> Result:
+        with console.printing_to(listener):
+            return work(own_runtime())
+
+    with switched_on(switches):
+        try:
+            return runtime_threads.run(with_own)
+        except NoCopyError:
+            return work(open_library(str(_runtime_path())))
+
+
+def switches_for(program: Program) -> Switches:
+    """Give the switches without which a program is not safe even to build.
+
+    The optimizer unrolls a `while` loop whose condition has no parameter in it, as if random
+    numbers were constants. That gives a wrong value, or never ends.
+    """
+    code = program.with_callees(GENERATED)
+    return PLAIN_OUTPUT if re.search(r"\bwhile\b", code) and "_rng" in code else ()
+
+
+def split_manifest(text: str) -> tuple[str, str]:
+    """Give the MIR and the data that make up the JSON of a `stanli.bridgestan_model`."""
+    data = json.loads(text)
+    return data.pop(MANIFEST)["mir"], json.dumps(data)
 
 
 def is_embedded(handle: Handle) -> bool:
@@ -82,8 +170,8 @@ def compile_to_mir(program: Program) -> str:
         # The compiler's message may cut a multibyte character in half.
         broken = error.object if isinstance(error, UnicodeDecodeError) else None
         message = broken.decode(errors="replace") if broken else str(error)
-    if _COMPILER_ERROR.match(message):
-        raise EhmcError(program.locate(message))
+    if found := _COMPILER_ERROR.search(message):
+        raise EhmcError(program.locate(found[0]))
     raise UnsupportedError(simplify_message(message).strip())
 
 
@@ -96,17 +184,19 @@ def check_types(program: Program) -> None:
             raise UnsupportedError(f"tuple and complex {block} are unsupported ({listed})")
 
 
-def construct(mir: str, data: str, seed: int) -> Handle:
-    """Create a model handle from a program's MIR and checked JSON data."""
+def construct(inputs: Inputs) -> Handle:
+    """Create a model handle, which any thread may then evaluate."""
     import stanli
 
     # `stanli.bridgestan_model` does the same, but parses and writes all the data once more.
-    manifest = json.dumps({"build_id": stanli.build_id(), "mir": mir, "name": "model"})
-    rest = "}" if data == "{}" else "," + data[1:]
-    library = runtime_library()
-    library.silence()  # other code that uses stanli may have changed the print callback
+    manifest = json.dumps({"build_id": stanli.build_id(), "mir": inputs.mir, "name": "model"})
+    rest = "}" if inputs.data == "{}" else "," + inputs.data[1:]
+    text = f'{{"{MANIFEST}":{manifest}{rest}'
+    del rest
     try:
-        handle = Handle.construct(library, f'{{"{MANIFEST}":{manifest}{rest}', seed)
+        handle = in_runtime(
+            inputs.switches, lambda library: Handle.construct(library, text, inputs.seed)
+        )
     except StanError as error:
         message = str(error)
         kind = (
@@ -115,68 +205,86 @@ def construct(mir: str, data: str, seed: int) -> Handle:
             else StanError
         )
         raise kind(simplify_message(message)) from None
-    handle.mir = mir
+    handle.mir = inputs.mir
     return handle
 
 
 class DirectHandle:
     """A model behind stanli's own C API. `address` is 0 if stanli refuses the model.
 
-    Only that API has the fast mode, in which the runtime may reorder sums, and may replace a loop
-    over the data by its sufficient statistics. Only the thread that loaded `library` may evaluate
-    the model: see `private_runtime`.
+    Only that API says where the runtime falls back, and has the fast mode, in which it may reorder
+    sums, and may replace a loop over the data by its sufficient statistics. Only the thread that
+    loaded `library` may evaluate the model, and the caller sets the switches: see `in_runtime`.
     """
 
-    def __init__(self, library: Library, mir: str, data: str, seed: int, fast: bool) -> None:
+    def __init__(self, library: Library, inputs: Inputs, fast: bool = False) -> None:
         import stanli
 
-        def function(name: str) -> Any:
-            own, known = getattr(library.functions, name), getattr(stanli._lib, name)
-            own.restype, own.argtypes = known.restype, known.argtypes
-            return own
-
-        options, error = stanli._ModelOpts(seed, 1, int(fast)), ctypes.create_string_buffer(1024)
-        model = function("stanli_model_new_with_opts")(
-            mir.encode(), data.encode(), ctypes.byref(options), error, len(error)
+        self._library = library
+        options = stanli._ModelOpts(inputs.seed, 1, int(fast))
+        error = ctypes.create_string_buffer(1024)
+        model = self._function("stanli_model_new_with_opts")(
+            inputs.mir.encode(), inputs.data.encode(), ctypes.byref(options), error, len(error)
         )
         self.address: int = model or 0
         self.gradient_address, self.notes = library.address("stanli_grad"), ""
         if model:
-            self.notes = (function("stanli_warnings")(model) or b"").decode(errors="replace")
-            weakref.finalize(self, function("stanli_model_free"), model).atexit = False
+            self.notes = (self._function("stanli_warnings")(model) or b"").decode(errors="replace")
+            weakref.finalize(self, self._function("stanli_model_free"), model).atexit = False
+
+    def _function(self, name: str) -> Any:
+        import stanli
+
+        own, known = getattr(self._library.functions, name), getattr(stanli._lib, name)
+        own.restype, own.argtypes = known.restype, known.argtypes
+        return own
+
+    def _evaluate(self, name: str, *arrays: Floats) -> None:
+        pointers = (each.ctypes.data_as(ctypes.POINTER(ctypes.c_double)) for each in arrays)
+        if self._function(name)(self.address, *pointers):
+            raise StanError(f"{name} failed")
+
+    @property
+    def width(self) -> int:
+        """Count the columns of the output, which are 0 if it has none but the parameters."""
+        return int(self._function("stanli_wa_n_columns")(self.address))
+
+    def gradient(self, position: Floats) -> tuple[float, Floats]:
+        out = np.empty(len(position) + 1)
+        self._evaluate("stanli_grad", position, out, out[1:])
+        return float(out[0]), out[1:]
+
+    def output(self, position: Floats, seed: int) -> Floats:
+        """Give the row that a `Handle` gives with a new generator of this seed."""
+        row = np.empty(self.width)
+        self._function("stanli_wa_seed")(ctypes.c_void_p(self.address), ctypes.c_uint32(seed))
+        self._evaluate("stanli_wa_row", position, row)
+        return row
 
 
-def private_runtime() -> Library:
-    """Load a further copy of the runtime, for the calling thread alone.
-
-    Stan's autodiff stack is local to a thread. stanli's own API has one only on the thread that
-    loaded the library, and crashes on any other, as soon as a check in the model fails. A system
-    loads each file once, so every copy needs a file of its own.
-    """
-    import stanli
-
-    original = Path(runtime_library().path)
-    copy = (
-        cache_folder("runtime")
-        / f"{digest(stanli.build_id())[:16]}-{next(_copies)}{original.suffix}"
-    )
-    if not copy.is_file() or copy.stat().st_size != original.stat().st_size:
-        with tempfile.TemporaryDirectory(dir=copy.parent) as folder:
-            Path(shutil.copy(original, folder)).replace(copy)
-    return Library(str(copy))
+def _notes(inputs: Inputs) -> str:
+    """BridgeStan's API lacks the runtime's notes, so the model is built again through its own."""
+    return in_runtime(inputs.switches, lambda library: DirectHandle(library, inputs).notes)
 
 
-def why_dropped(mir: str, data: str, seed: int) -> str:
-    """Find why stanli left variables out of a model's output.
-
-    BridgeStan's API does not give the reason, so the model is built again through stanli's own.
-    """
-    reason = _PROBE_FAILURE.search(DirectHandle(runtime_library(), mir, data, seed, False).notes)
+def why_dropped(inputs: Inputs) -> str:
+    """Find why stanli left variables out of a model's output."""
+    reason = _PROBE_FAILURE.search(_notes(inputs))
     return simplify_message(reason[1]) if reason else "they fail at every trial point"
 
 
+def interpreted_parts(notes: str) -> list[str]:
+    """List the parts of a model that the runtime's notes say are interpreted, with the reasons."""
+    found = _INTERPRETED.search(notes)
+    return [simplify_message(part) for part in re.split(r"(?<=\)); ", found[1])] if found else []
+
+
+def why_interpreted(inputs: Inputs) -> list[str]:
+    return interpreted_parts(_notes(inputs))
+
+
 def open_program(program: Program, data: str, seed: int) -> Handle:
-    return construct(compile_to_mir(program), data, seed)
+    return construct(Inputs(compile_to_mir(program), data, seed, switches_for(program)))
 
 
 def evaluate_sizes(

@@ -10,19 +10,17 @@ import numpy as np
 
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import EhmcError, warn
-from ehmc_stan.core.messages import did_you_mean
-from ehmc_stan.stan import embedded
-from ehmc_stan.stan.json_reader import RawValues, read_values
-from ehmc_stan.stan.layout import Variable, parse_names
-from ehmc_stan.stan.library import Handle, StanError
+from ehmc_stan.core.messages import did_you_mean, name_flagged
+from ehmc_stan.stan.completion import RADIUS, Values, complete
+from ehmc_stan.stan.data import clean_data
 from ehmc_stan.stan.model import Model
-from ehmc_stan.stan.numbers import BadValueError, check_shape, refuse_any, to_array
+from ehmc_stan.stan.numbers import BadValueError, in_shape, refuse_any, to_array, to_json
 from ehmc_stan.stan.program import PARAMETERS
+from ehmc_stan.stan.values import RawValues, read_values
 
-# Stan's default: unconstrained values that are not given come from U(-2, 2).
-RADIUS = 2.0
 
-Values = list[tuple[Variable, Floats]]
+class EarlierDraw(dict[str, Any]):
+    """The variables of one draw of an earlier fit, which may be of a larger program."""
 
 
 def initial_points(model: Model, inits: Any, count: int, rng: np.random.Generator) -> Floats:
@@ -38,10 +36,25 @@ def initial_points(model: Model, inits: Any, count: int, rng: np.random.Generato
         try:
             values = _parameter_values(model, given)
             for point in points[number :: len(entries)] if values else ():
-                _set_parameters(model, values, point)
+                point[:] = complete(model, values, point, rng)[0]
         except BadValueError as error:
             raise EhmcError(f"In {given.source}, {error}.") from None
     return points[:count]
+
+
+def inits_as_json(model: Model, inits: Any, rng: np.random.Generator) -> list[str]:
+    """Write each entry of inits that `initial_points` has accepted, so that CmdStan does too."""
+    texts = []
+    for given in _read(inits):
+        values = _parameter_values(model, given)
+        if any(variable.name != variable.root for variable in values):  # tuples
+            texts.append(clean_data(given).json)
+            continue
+        _, row = complete(model, values, rng.uniform(-RADIUS, RADIUS, model.dimension), rng)
+        # Stan's own draws of the other parameters could contradict a bound.
+        written = model.layout.parameters if model.has_dependent_bounds else values
+        texts.append(to_json({v.name: v.read(row) for v in written if v.name == v.root}))
+    return texts
 
 
 def _read(inits: Any) -> list[RawValues]:
@@ -56,24 +69,42 @@ def _read(inits: Any) -> list[RawValues]:
             given = read_values(entry, "inits")
         except EhmcError as error:
             raise EhmcError(f"{place}: {error}") from None
-        entries.append(RawValues(given.values, f"{given.source}, at {place}"))
+        earlier = isinstance(entry, EarlierDraw)
+        source = "the earlier fit given as `inits`" if earlier else f"{given.source}, at {place}"
+        entries.append(given._replace(source=source))
     return entries
 
 
 def _parameter_values(model: Model, given: RawValues) -> Values:
-    parameters = [v for v in model.layout.variables if v.block == PARAMETERS]
-    values = []
-    for variable in parameters:
-        if variable.root in given.values:
-            name = variable.name
-            array = to_array(name, _member(given.values[variable.root], name), variable.kind)
-            check_shape(name, array.shape, variable.shape, "a parameter")
+    values = {}
+    for variable in model.layout.parameters:
+        name = variable.name
+        if name in given.values or variable.root in given.values:
+            whole = name in given.values
+            value = given.values[name] if whole else _member(given.values[variable.root], name)
+            array = to_array(name, value, variable.kind)
+            values[variable] = in_shape(name, array, variable.shape, "a parameter", given.from_r)
             refuse_any(name, array, ~np.isfinite(array), "must be finite")
-            values.append((variable, array.ravel(order="F").view(np.float64)))
-    if given.values and not values:
-        hint = did_you_mean(next(iter(given.values)), (variable.root for variable in parameters))
-        warn(f"In {given.source}, no name is a parameter, so the start is random.{hint}")
+    _warn_of_unused(model, given, bool(values))
     return values
+
+
+def _warn_of_unused(model: Model, given: RawValues, any_used: bool) -> None:
+    """Name what is not in the program. A draw's other quantities and the data pass in silence."""
+    parameters = [v.root for v in model.layout.variables if v.block == PARAMETERS]
+    if given.values and not any_used:
+        hint = did_you_mean(next(iter(given.values)), parameters)
+        warn(f"In {given.source}, no name is a parameter, so the start is random.{hint}")
+    elif not isinstance(given.values, EarlierDraw):
+        known = {*model.data, *(name for v in model.layout.variables for name in (v.name, v.root))}
+        names = [str(name) for name in given.values]
+        unknown = [name not in known and not name.endswith("__") for name in names]
+        if any(unknown):
+            hint = did_you_mean(names[unknown.index(True)], parameters)
+            warn(
+                "These names in `inits` are not in the program, and have no effect: "
+                f"{name_flagged(names, unknown)}.{hint}"
+            )
 
 
 def _member(value: Any, name: str) -> Any:
@@ -87,39 +118,3 @@ def _member(value: Any, name: str) -> Any:
     except (LookupError, TypeError):
         raise BadValueError(f"'{name}' is missing from its tuple") from None
     return value
-
-
-def _set_parameters(model: Model, values: Values, point: Floats) -> None:
-    """Overwrite the given parameters' coordinates in a random unconstrained point."""
-    if not model.has_dependent_bounds:
-        _overwrite(model.parameter_handle, values, point)
-        return
-    # Setting one parameter can move a later one's bounds past its random value. So each is
-    # unconstrained in a model whose parameters block ends with it.
-    for entry in values:
-        handle = model.handle_up_to(entry[0].root)
-        if handle is None:
-            _overwrite(model.parameter_handle, values, point)
-            return
-        _overwrite(handle, [entry], point[: handle.dimension])
-
-
-def _overwrite(handle: Handle, values: Values, point: Floats) -> None:
-    """Constrain `point`, insert the values, and copy their unconstrained coordinates back."""
-    try:
-        row = handle.constrain(point)
-        for variable, array in values:
-            row[variable.start : variable.stop] = array
-        placed = handle.unconstrain(row)
-    except StanError as error:
-        if len(values) > 1:  # find the first that fails, since Stan may not name it
-            _overwrite(handle, values[:-1], point)
-        reason = embedded.simplify_message(str(error)).rstrip(".")
-        raise BadValueError(f"'{values[-1][0].name}' breaks its constraint: {reason}") from None
-    given = {variable.root for variable, _ in values}
-    for variable in parse_names(handle.unconstrained_names()):
-        if variable.root in given:
-            coordinates = slice(variable.start, variable.stop)
-            if not np.isfinite(placed[coordinates]).all():
-                raise BadValueError(f"'{variable.name}' must lie strictly inside its bounds")
-            point[coordinates] = placed[coordinates]

@@ -5,8 +5,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
-from typing import Literal
+from typing import Any, Literal
 
+import numpy as np
+from numpy.typing import NDArray
+
+from ehmc_stan.core.arrays import Floats
 from ehmc_stan.stan.declarations import Declaration, Type
 from ehmc_stan.stan.library import Handle
 from ehmc_stan.stan.numbers import label
@@ -38,6 +42,26 @@ class Variable:
         """The declared name. For a member of a tuple, that is the tuple's name."""
         return re.split(r"[.\[]", self.name)[0]
 
+    @property
+    def size(self) -> int:
+        """Count the columns."""
+        return self.stop - self.start
+
+    def read(self, rows: Floats) -> NDArray[Any]:
+        """Copy the variable out of a row, or of each of some rows, in its own shape."""
+        columns: NDArray[Any] = rows[..., self.start : self.stop].copy()
+        columns = columns.view(np.complex128) if self.kind == "complex" else columns
+        lead, rank = rows.ndim - 1, len(self.shape)
+        reverse = columns.reshape((*rows.shape[:-1], *self.shape[::-1]))
+        return reverse.transpose((*range(lead), *reversed(range(lead, lead + rank)))).copy()
+
+    def write(self, rows: Floats, values: NDArray[Any]) -> None:
+        """Do the opposite of `read`."""
+        lead = rows.ndim - 1
+        reverse = values.transpose((*range(lead), *reversed(range(lead, values.ndim))))
+        flat = np.ravel(reverse.astype(np.complex128 if self.kind == "complex" else np.float64))
+        rows[..., self.start : self.stop] = flat.view(float).reshape(*rows.shape[:-1], self.size)
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -49,6 +73,10 @@ class Layout:
     variables: tuple[Variable, ...]
     width: int
     parameter_width: int
+
+    @cached_property
+    def parameters(self) -> tuple[Variable, ...]:
+        return tuple(variable for variable in self.variables if variable.block == PARAMETERS)
 
     @cached_property
     def column_names(self) -> tuple[str, ...]:

@@ -6,7 +6,6 @@ directly, and need their addresses rather than Python methods.
 """
 
 import ctypes
-import os
 import threading
 import weakref
 from ctypes import POINTER, c_bool, c_char_p, c_int, c_uint, c_void_p
@@ -16,6 +15,7 @@ import numpy as np
 
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.stan import console
 
 _ERROR = POINTER(c_char_p)
 _EVALUATION = (c_int, c_void_p, c_bool, c_bool, c_void_p, c_void_p, c_void_p, _ERROR)
@@ -36,9 +36,6 @@ _SIGNATURES: dict[str, tuple[Any, ...]] = {
     "bs_rng_destruct": (None, c_void_p),
     "bs_set_print_callback": (c_int, c_void_p, _ERROR),
 }
-# The print callback that discards Stan's output. Any harmless C function that ignores its
-# arguments and does not need the GIL would do.
-_DISCARD = ctypes.cast(ctypes.pythonapi.Py_IsInitialized, c_void_p)
 
 _libraries: dict[str, "Library"] = {}
 _opening = threading.Lock()
@@ -60,10 +57,7 @@ class Library:
 
     def __init__(self, path: str) -> None:
         self.path = path
-        if os.name == "nt":
-            from bridgestan.compile import windows_dll_path_setup
-
-            windows_dll_path_setup()
+        self.handles: weakref.WeakSet[Handle] = weakref.WeakSet()
         try:
             self.functions = ctypes.CDLL(path)
             for name, (result, *arguments) in _SIGNATURES.items():
@@ -71,11 +65,15 @@ class Library:
                 function.restype, function.argtypes = result, arguments
         except (OSError, AttributeError) as error:
             raise unloadable(path, str(error).removeprefix(f"{path}: ")) from None
-        self.silence()
+        self.capture_prints()
 
-    def silence(self) -> None:
-        """Discard what `print` statements write, for every model of this library."""
-        self.call("bs_set_print_callback", _DISCARD)
+    def capture_prints(self) -> None:
+        """Set the print callback, unless a model of ours may be printing.
+
+        BridgeStan frees the stream of the previous callback without a lock.
+        """
+        if not self.handles:
+            self.call("bs_set_print_callback", console.CALLBACK)
 
     def address(self, name: str) -> int:
         return ctypes.cast(getattr(self.functions, name), c_void_p).value or 0
@@ -92,10 +90,7 @@ class Library:
 
 
 def open_library(path: str) -> Library:
-    """Load a library, or give the one already loaded from this path.
-
-    Loading sets the print callback, which is unsafe while a compiled model is printing.
-    """
+    """Load a library, or give the one already loaded from this path."""
     with _opening:
         if path not in _libraries:
             _libraries[path] = Library(path)
@@ -123,6 +118,7 @@ class Handle:
     def __init__(self, library: Library, address: int, owner: object) -> None:
         self.library, self.address, self.owner = library, address, owner
         self.mir: str | None = None
+        library.handles.add(self)
         self.dimension: int = library.functions.bs_param_unc_num(address)
         self.info: str = library.functions.bs_model_info(address).decode(errors="replace")
 

@@ -4,18 +4,22 @@ import os
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.request import BACKENDS, BRIDGESTAN, EMBEDDED
 from ehmc_stan.stan import compiled, embedded
+from ehmc_stan.stan.console import printing_to
 from ehmc_stan.stan.data import Data, check_data, clean_data
 from ehmc_stan.stan.embedded import UnsupportedError
-from ehmc_stan.stan.json_reader import read_values
+from ehmc_stan.stan.interpreted_density import check_early_ends
 from ehmc_stan.stan.library import Handle, StanError, open_library
 from ehmc_stan.stan.model import Model, Recipe, stan_message
 from ehmc_stan.stan.program import GENERATED, Program, read_program
+from ehmc_stan.stan.refusals import where_refused
+from ehmc_stan.stan.values import read_values
 
 _LIBRARY_SUFFIXES = (".so", ".dylib", ".dll")
 _STAN_CODE = re.compile(r"\b(data|parameters|model|quantities)\s*\{.*;", re.DOTALL)
@@ -82,58 +86,73 @@ class _Loader:
             raise _construction_error(error, self.program.path, self.data, self.program) from None
 
     def _load_with_fallback(self, may_compile: bool) -> Model:
-        """Compile if that is allowed and BridgeStan is installed, and otherwise use stanli.
+        """Use stanli, or compile where that is allowed, and the user prefers it or stanli refuses.
 
-        If stanli cannot run the generated quantities, the model is loaded without them. Each
-        fallback after a failure leaves a warning in `Model.doubts`.
+        If neither can run the generated quantities, the model is loaded without them. Each fallback
+        after a failure leaves a warning in `Model.doubts`.
         """
-        installed = compiled.installation() is not None
-        remedy = 'Pass backend="bridgestan".' if installed else compiled.HOW_TO_INSTALL
-        doubts = []
-        if may_compile and installed:
+        failure = None
+        if may_compile and compiled.is_preferred():
             try:
                 return self._compile()
             except compiled.BuildError as error:
-                remedy = str(error)
-                doubts.append(f"The embedded backend was used instead. {error}")
+                failure = str(error)
         try:
             model = self._embed(self.program, self.mir)
         except UnsupportedError as error:
-            problem = (
-                f"The embedded backend cannot run all of '{self.program.path}': {error}. "
-                f"Unless that is a fault in the program, it needs the compiled backend. {remedy}"
-            )
-            names = ", ".join(d.name for d in self.program.declarations[GENERATED])
-            try:
-                if not names:
-                    raise
-                model = self._embed(self.program.without_generated(), None)
-            except UnsupportedError:
-                raise EhmcError(problem) from None
-            doubts = [f"The generated quantities ({names}) are missing from the result. {problem}"]
-        model.doubts = tuple(doubts)
+            return self._after_refusal(str(error), may_compile, failure)
+        model.doubts = (f"The embedded backend was used instead. {failure}",) if failure else ()
         return model
+
+    def _after_refusal(self, reason: str, may_compile: bool, failure: str | None) -> Model:
+        with printing_to(None):
+            place = where_refused(self.program, self.data.json, self.seed, reason)
+        problem = f"The embedded backend cannot run all of '{self.program.path}': {reason}{place}."
+        if may_compile and not failure and compiled.can_be_had():
+            self.notify(f"{problem} It goes to BridgeStan.")
+            try:
+                return self._compile(on_demand=True)
+            except compiled.BuildError as error:
+                failure = str(error)
+        installed = compiled.installation() is not None
+        remedy = failure or ('Pass backend="bridgestan".' if installed else compiled.HOW_TO_INSTALL)
+        problem += (
+            f" Unless that is a fault in the program, it needs the compiled backend. {remedy}"
+        )
+        if names := ", ".join(d.name for d in self.program.declarations[GENERATED]):
+            with suppress(UnsupportedError):
+                model = self._embed(self.program.without_generated(), None)
+                model.doubts = (
+                    f"The generated quantities ({names}) are missing from the result. {problem}",
+                )
+                return model
+        raise EhmcError(problem) from None
 
     def _embed(self, program: Program, mir: str | None) -> Model:
         embedded.check_types(program)
         if self.data.unverified:
             raise UnsupportedError(f"it cannot work out the shape of '{self.data.unverified[0]}'")
-        inputs = (mir or embedded.compile_to_mir(program), self.data.json, self.seed)
-        model = self._model(embedded.construct(*inputs), program, EMBEDDED)
+        recipe = replace(self._recipe(program, EMBEDDED), switches=embedded.switches_for(program))
+        inputs = recipe.embedded_inputs(mir or embedded.compile_to_mir(program))
+        model = self._model(embedded.construct(inputs), recipe, program)
         if dropped := model.lost_variables():
-            reason = embedded.why_dropped(*inputs)
+            reason = embedded.why_dropped(inputs)
             raise UnsupportedError(f"it cannot compute {', '.join(dropped)} ({reason})")
+        with printing_to(None):
+            model.evaluations = check_early_ends(program, self.data.json, self.seed)
         return model
 
-    def _compile(self) -> Model:
-        library = compiled.build_library(self.program, self.notify)
-        handle = Handle.construct(library, self.data.json, self.seed)
-        return self._model(handle, self.program, BRIDGESTAN)
+    def _compile(self, on_demand: bool = False) -> Model:
+        library = compiled.build_library(self.program, self.notify, on_demand)
+        handle = compiled.construct(library, self.data.json, self.seed)
+        return self._model(handle, self._recipe(self.program, BRIDGESTAN), self.program)
 
-    def _model(self, handle: Handle, program: Program, backend: str) -> Model:
-        name = Path(program.path).stem
-        recipe = Recipe(program.source, name, self.data.json, self.seed, backend)
-        return Model(handle, recipe, program, self.data.arrays)
+    def _recipe(self, program: Program, backend: str) -> Recipe:
+        return Recipe(program.source, Path(program.path).stem, self.data.json, self.seed, backend)
+
+    def _model(self, handle: Handle, recipe: Recipe, program: Program) -> Model:
+        with printing_to(None):  # working out a size may run the transformed data again
+            return Model(handle, recipe, program, self.data.arrays)
 
 
 def _construction_error(
@@ -150,7 +169,7 @@ def _load_library(path: str | os.PathLike[str], given: Any, seed: int) -> Model:
     library = compiled.adopt_library(os.fspath(path))
     data = clean_data(read_values(given, "data"))
     try:
-        handle = Handle.construct(library, data.json, seed)
+        handle = compiled.construct(library, data.json, seed)
     except StanError as error:
         raise _construction_error(error, os.fspath(path), data, None) from None
     return _prebuilt_model(handle, path, data.json, seed, data)
@@ -161,7 +180,7 @@ def _wrap_stan_model(model: Any, given: Any) -> Model:
     if given is not None:
         raise EhmcError("A bridgestan.StanModel already holds its data. Leave `data` out.")
     library = open_library(model.lib_path)
-    library.silence()
+    library.capture_prints()  # every new StanModel sets a callback of its own
     data = clean_data(read_values(model.data, "data"))
     handle = Handle(library, model.model, model)
     return _prebuilt_model(handle, model.lib_path, model.data or "{}", model.seed, data)

@@ -20,8 +20,9 @@ from ehmc_stan.stan import compiled, embedded
 from ehmc_stan.stan.declarations import Declaration, names_in
 from ehmc_stan.stan.expressions import evaluate
 from ehmc_stan.stan.layout import label_coordinates, read_layout
-from ehmc_stan.stan.library import Handle, Library, NativeObject, StanError, open_library
+from ehmc_stan.stan.library import Handle, Library, NativeObject, StanError
 from ehmc_stan.stan.program import PARAMETERS, Program
+from ehmc_stan.stan.switches import Switches, switched_on
 from ehmc_stan.stan.text import digest
 
 # Generated quantities may fail only at random, so `explain` reruns them up to these limits.
@@ -39,6 +40,7 @@ class Recipe:
         data: JSON that both backends and CmdStan accept.
         seed: The seed of the transformed data block.
         library: The path of a prebuilt model's library, set instead of `source`.
+        switches: The optimizations of the embedded runtime that are turned off.
     """
 
     source: str | None = field(repr=False)
@@ -47,22 +49,31 @@ class Recipe:
     seed: int
     backend: str
     library: str | None = None
+    switches: Switches = ()
 
     @cached_property
     def key(self) -> str:
         parts = (self.source or "", self.data, str(self.seed), self.backend, self.library or "")
-        return digest(*parts)
+        return digest(*parts, *self.switches)
+
+    def embedded_inputs(self, mir: str | None = None) -> embedded.Inputs:
+        """Give what the embedded runtime needs. The source is compiled, unless `mir` is given."""
+        if self.source is None:
+            return embedded.Inputs(*embedded.split_manifest(self.data), self.seed, self.switches)
+        mir = mir or embedded.compile_to_mir(Program(self.source, f"{self.name}.stan"))
+        return embedded.Inputs(mir, self.data, self.seed, self.switches)
 
     def build(self) -> "Model":
         program = None if self.source is None else Program(self.source, f"{self.name}.stan")
         try:
-            if program is None:
-                handle = Handle.construct(open_library(str(self.library)), self.data, self.seed)
-            elif self.backend == EMBEDDED:
-                handle = embedded.open_program(program, self.data, self.seed)
+            if self.backend == EMBEDDED:
+                handle = embedded.construct(self.embedded_inputs())
+            elif program is None:
+                library = compiled.load_library(str(self.library))
+                handle = compiled.construct(library, self.data, self.seed)
             else:
                 library = compiled.build_library(program, lambda message: None)
-                handle = Handle.construct(library, self.data, self.seed)
+                handle = compiled.construct(library, self.data, self.seed)
         except (StanError, embedded.UnsupportedError) as error:
             raise EhmcError(f"The model '{self.name}' cannot be rebuilt here: {error}") from None
         return Model(handle, self, program, {})
@@ -72,7 +83,9 @@ class Model:
     """A Stan program bound to its data: the posterior as the sampler sees it.
 
     `handle`, `gradient_address` and `constrain_address` are C pointers for the Numba kernels, and
-    are valid only while this object is alive. `doubts` holds the warnings from loading.
+    are valid only while this object is alive. `doubts` holds the warnings from loading, and
+    `evaluations` counts those of the density that were made before a runner took over.
+    `cross_checked` says that the runtime's two paths have agreed on a finite density.
     """
 
     def __init__(
@@ -93,6 +106,7 @@ class Model:
         self._unknown_sizes = False
         self.layout = read_layout(handle, program, self._declared_shapes)
         self.doubts: tuple[str, ...] = ()
+        self.evaluations, self.cross_checked = 0, False
 
     def lost_variables(self) -> list[str]:
         """Name the declared variables that have no column, and are not known to be empty."""
@@ -102,14 +116,28 @@ class Model:
     @property
     def has_fast_mode(self) -> bool:
         """Whether the model can also be built in the embedded runtime's fast mode."""
-        return self._handle.mir is not None
+        optimized = self.recipe.switches != embedded.PLAIN
+        return self.backend == EMBEDDED and self.program is not None and optimized
+
+    @cached_property
+    def embedded_inputs(self) -> embedded.Inputs:
+        return self.recipe.embedded_inputs(self._handle.mir)
 
     def fast_handle(self, runtime: Library) -> embedded.DirectHandle:
         """Give the model in fast mode, in the calling thread's own copy of the runtime."""
         if runtime not in self._fast_handles:
-            inputs = str(self._handle.mir), self.recipe.data, self.recipe.seed
-            self._fast_handles[runtime] = embedded.DirectHandle(runtime, *inputs, fast=True)
+            inputs = self.embedded_inputs
+            with switched_on(inputs.switches):
+                self._fast_handles[runtime] = embedded.DirectHandle(runtime, inputs, fast=True)
         return self._fast_handles[runtime]
+
+    def gradient(self, position: Floats) -> tuple[float, Floats]:
+        """Give the log density and its gradient at one point. The caller counts the evaluation."""
+        return self._handle.gradient(position)
+
+    def output(self, position: Floats, seed: int) -> Floats:
+        """Give one row of output, with its generated quantities drawn from this seed."""
+        return self._handle.constrain(position, True, self.new_rng(seed))
 
     def new_rng(self, seed: int) -> NativeObject:
         """Create a random number generator for generated quantities. Each thread needs its own."""
@@ -118,10 +146,7 @@ class Model:
     @cached_property
     def parameter_names(self) -> tuple[str, ...]:
         """The names of the parameters' columns alone: there may be a million other columns."""
-        parameters = tuple(
-            v for v in self.layout.variables if v.stop <= self.layout.parameter_width
-        )
-        return replace(self.layout, variables=parameters).column_names
+        return replace(self.layout, variables=self.layout.parameters).column_names
 
     @cached_property
     def unconstrained_names(self) -> tuple[str, ...]:
@@ -188,16 +213,22 @@ class Model:
         shorter = self.program.without_generated()
         if len(shorter.source) >= len(self.program.source):
             return self._handle
-        return embedded.open_program(shorter, self.recipe.data, self.recipe.seed)
+        return embedded.construct(replace(self.recipe, source=shorter.source).embedded_inputs())
 
     @cached_property
+    def bounding_parameters(self) -> set[str]:
+        """The parameters that another's declaration mentions. Without a program, any may be."""
+        names = {variable.root for variable in self.layout.parameters}
+        if self.program is None:
+            return names if len(names) > 1 else set()
+        return names & names_in(" ".join(d.text for d in self.program.declarations[PARAMETERS]))
+
+    @property
     def has_dependent_bounds(self) -> bool:
-        """Whether the declaration of one parameter mentions another."""
-        declarations = self.program.declarations[PARAMETERS] if self.program else ()
-        return any(d.name in names_in(" ".join(e.text for e in declarations)) for d in declarations)
+        return bool(self.bounding_parameters)
 
     def handle_up_to(self, name: str) -> Handle | None:
-        """Give a model handle whose parameters end with `name`, or None if stanli cannot."""
+        """Give an embedded handle whose parameters end with `name`, or None if stanli cannot."""
         if name not in self._partial_handles and self.program is not None:
             declarations = self.program.declarations[PARAMETERS]
             count = [d.name for d in declarations].index(name) + 1

@@ -42,10 +42,18 @@ def refuse_any(name: str, array: NDArray[Any], wrong: NDArray[np.bool_], rule: s
         raise BadValueError(f"'{label(name, index)}' is {array[index]}, but {rule}{others}")
 
 
-def check_shape(name: str, given: tuple[int, ...], declared: tuple[int, ...], text: str) -> None:
-    """Raise unless the shapes agree. All empty shapes do, since JSON writes each as []."""
-    if given == declared or (0 in given and 0 in declared):
-        return
+def in_shape(
+    name: str, array: NDArray[Any], declared: tuple[int, ...], text: str, from_r: bool = False
+) -> NDArray[Any]:
+    """Give an array in its declared shape, or raise if the two do not agree.
+
+    All empty shapes agree, since JSON writes each as []. A scalar may be a list of one number, as
+    R's jsonlite writes it. Only from R may such a list be a scalar.
+    """
+    given = array.shape
+    single = (given, declared) == ((1,), ()) or (from_r and (given, declared) == ((), (1,)))
+    if given == declared or single or (0 in given and 0 in declared):
+        return array.reshape(declared)
     hint = ""
     if len(given) == 2 and given[::-1] == declared:
         hint = ". It may be transposed: the outer list holds the rows"

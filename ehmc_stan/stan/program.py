@@ -7,14 +7,14 @@ program: it can be hashed for the cache, parsed for declarations and sent to wor
 import os
 import re
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 from ehmc_stan.core.errors import EhmcError
-from ehmc_stan.stan.declarations import Declaration, parse_declarations
+from ehmc_stan.stan.declarations import Declaration, names_in, parse_declarations
 from ehmc_stan.stan.text import MEBIBYTE, check_nesting, read_text, too_large
 
 # Generous limits: generated programs reach a few hundred kilobytes, and includes nest 2 or 3 deep.
@@ -36,6 +36,8 @@ _INCLUDE = re.compile(
     re.DOTALL,
 )
 _BRACE = re.compile(r"[{}]")
+_CALLED = re.compile(r"(\w+)\s*\(")
+_SUFFIX = re.compile(r"_(lu?p[dm]f|lc?cdf)$")
 _LOCATION = re.compile(r"(?<=in )'[^\n]*?', line (\d+)(, column \d+ to line )?(?(2)(\d+))")
 _QUOTED_LINE = re.compile(r"^( *\d+):(?=  )", re.MULTILINE)
 
@@ -67,15 +69,10 @@ class Program:
 
     @cached_property
     def _spans(self) -> dict[str, tuple[int, int]]:
-        spans, depth, start, opening = {}, 0, 0, 0
-        for brace in _BRACE.finditer(self.code):
-            depth += 1 if brace[0] == "{" else -1
-            if brace[0] == "{" and depth == 1:
-                opening = brace.start()
-            elif depth == 0:
-                spans[" ".join(self.code[start:opening].split())] = (start, brace.end())
-                start = brace.end()
-        return spans
+        return {
+            " ".join(self.code[start:opening].split()): (start, end)
+            for start, opening, end in outermost_braces(self.code)
+        }
 
     @cached_property
     def declarations(self) -> dict[str, tuple[Declaration, ...]]:
@@ -88,6 +85,27 @@ class Program:
     def blocks(self, *names: str) -> str:
         """Give the code of the named blocks, skipping any that the program lacks."""
         return "".join(self.code[slice(*self._spans[n])] for n in names if n in self._spans)
+
+    def with_callees(self, name: str) -> str:
+        """Give the code of a block, and of all the functions that it may call."""
+        definitions, inside = [], self.blocks("functions").partition("{")[2]
+        for start, opening, end in outermost_braces(inside):
+            head = inside[start:opening].rpartition(";")[2].rstrip()
+            definitions.append((_CALLED.findall(head), inside[opening:end]))
+        code = self.blocks(name)
+        while True:
+            # A function may be passed by name, and a distribution is called without its suffix.
+            used = {_SUFFIX.sub("", word) for word in names_in(code)}
+            called = [d for d in definitions if any(_SUFFIX.sub("", n) in used for n in d[0])]
+            if not called:
+                return code
+            code += "".join(body for _, body in called)
+            definitions = [d for d in definitions if d not in called]
+
+    def line_at(self, offset: int) -> str:
+        """Name the user's file and line of a place in the source."""
+        file, line = self._origin(self.source.count("\n", 0, offset) + 1)
+        return f"'{file}', line {line}"
 
     def span(self, name: str) -> tuple[int, int]:
         """Give where a block starts and ends in the source, or (0, 0) if there is none."""
@@ -117,6 +135,18 @@ class Program:
             return self.path, line
         origin = self.origins[index - 1]
         return origin.file, origin.file_line + line - origin.line
+
+
+def outermost_braces(code: str) -> Iterator[tuple[int, int, int]]:
+    """For each outermost pair of braces, give where its heading starts, its opening and its end."""
+    depth = start = opening = 0
+    for brace in _BRACE.finditer(code):
+        depth += 1 if brace[0] == "{" else -1
+        if brace[0] == "{" and depth == 1:
+            opening = brace.start()
+        elif depth == 0:
+            yield start, opening, brace.end()
+            start = brace.end()
 
 
 def _blank(match: re.Match[str]) -> str:

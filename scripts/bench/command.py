@@ -13,6 +13,7 @@ PARTS = {
     "growth": "time and memory at 100, 1,000 and 10,000 dimensions",
     "memory": "memory beyond the draws of a sparse model at 10,000 and 100,000 dimensions",
     "overhead": "a leapfrog step, a second thread, start-up and compilation",
+    "runtime": "the embedded runtime's two paths on posteriordb, their check's cost, and loading",
     "cluster": "two workers against one, the serial share, and what a refit saves",
 }
 SEEDS = {"suite": 3, "hard": 10}
@@ -39,9 +40,9 @@ def main(arguments: list[str] | None = None) -> None:
     parser = _parser()
     chosen = parser.parse_args(arguments)
     part, checkout, folder = chosen.part, chosen.posteriordb, chosen.output
-    if part in ("suite", "large", "sweep") and checkout is None:
+    if part in ("suite", "large", "sweep", "runtime") and checkout is None:
         parser.error(f"{part} needs --posteriordb")
-    from bench import cluster, hard, large, overhead, suite
+    from bench import cluster, hard, large, overhead, runtime, suite
     from testbed import report
 
     seeds = list(range(chosen.seed, chosen.seed + (chosen.seeds or SEEDS.get(part, 1))))
@@ -57,5 +58,6 @@ def main(arguments: list[str] | None = None) -> None:
         "growth": lambda: hard.growth(folder, seeds),
         "memory": lambda: hard.memory(folder, chosen.seed),
         "overhead": lambda: overhead.overhead(checkout),
+        "runtime": lambda: runtime.runtime(checkout),
         "cluster": cluster.cluster,
     }[part]()

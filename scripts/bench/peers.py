@@ -34,7 +34,7 @@ _current: dict[str, Any] = {}
 @ctypes.CFUNCTYPE(ctypes.c_int64)
 def _enrol() -> int:
     """Give the calling thread a row of the table."""
-    n, handle = next(_current["rows"]), _current["model"].fast_handle(embedded.private_runtime())
+    n, handle = next(_current["rows"]), _current["model"].fast_handle(embedded.own_runtime())
     _current["table"][n, FUNCTION:CALLS] = handle.gradient_address, handle.address
     _C.pthread_setspecific(int(_current["table"][0, KEY]), ctypes.c_void_p(n))
     return int(n)

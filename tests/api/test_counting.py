@@ -11,6 +11,7 @@ from bench import simulated, synthetic
 from ehmc_stan import Settings
 from ehmc_stan.api import pipeline
 from ehmc_stan.stan import embedded
+from ehmc_stan.stan.library import Handle
 
 POINTER = ctypes.c_void_p
 GRADIENT = ctypes.CFUNCTYPE(ctypes.c_int, POINTER, ctypes.c_bool, ctypes.c_bool, *[POINTER] * 4)
@@ -37,6 +38,11 @@ def calls(monkeypatch):
     def build_counted(*arguments, build=embedded.DirectHandle, **options):
         return counted(build(*arguments, **options), FAST_GRADIENT)
 
+    def count_method(owner, real):
+        monkeypatch.setattr(owner, "gradient", lambda *passed: (next(counter), real(*passed))[1])
+
+    for owner in (Handle, embedded.DirectHandle):  # the checks of the runtime call these
+        count_method(owner, owner.gradient)
     monkeypatch.setattr(embedded, "DirectHandle", build_counted)
     monkeypatch.setattr(pipeline, "load_model", load_counted)
     return counter

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 import pytest
-from programs import BERNOULLI, BERNOULLI_DATA, SHIFTED, SHIFTED_DATA, same_draws, sample
+from programs import BERNOULLI, BERNOULLI_DATA, CHECKS, SHIFTED, SHIFTED_DATA, same_draws, sample
 
 import ehmc_stan
 from ehmc_stan import Calibration, EhmcError, Settings
@@ -27,11 +27,11 @@ def test_a_reused_calibration_is_charged_apart(shifted):
     calibration = calibrate(shifted)
     result, _ = sample(shifted, SHIFTED_DATA, calibration=calibration, chains=16)
     attrs = result["sample_stats"].attrs
-    assert attrs["calibration_evaluations"] == 16  # one at each chain's start
+    assert attrs["calibration_evaluations"] == 16 + CHECKS  # one at each chain's start
     assert attrs["reused_calibration_evaluations"] == calibration.evaluations
     assert attrs["reused_calibration_seconds"] > 0 and "seconds_search" not in attrs
     charged = ehmc_stan.efficiency(result).loc["ehmc", "evaluations_warmup"]
-    assert charged == calibration.evaluations + 16
+    assert charged == calibration.evaluations + 16 + CHECKS
 
 
 def test_a_poor_calibration_is_redone_only_on_request(shifted):

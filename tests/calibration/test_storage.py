@@ -9,7 +9,7 @@ import arviz as az
 import numpy as np
 import pytest
 import xarray as xr
-from programs import same_draws, sample
+from programs import CHECKS, same_draws, sample
 from targets import with_random_sparse_layer
 
 import ehmc_stan
@@ -136,7 +136,7 @@ def test_version_1_still_samples_the_right_posterior(released):
     assert len(released.transport.nodes)
     result, doubts = sample(*PROBLEM, calibration=released)
     assert not any("calibration was made" in doubt for doubt in doubts)
-    assert result["sample_stats"].attrs["calibration_evaluations"] == 4
+    assert result["sample_stats"].attrs["calibration_evaluations"] == 4 + CHECKS
     # The exact mean, by quadrature over tau with mu and theta integrated out.
     data = np.array([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]])
     tau = np.arange(0.005, 200, 0.01)

@@ -10,6 +10,8 @@ import pytest
 from programs import BERNOULLI, BERNOULLI_DATA, same_draws, sample
 
 import ehmc_stan
+from ehmc_stan.api.earlier_inits import with_fits_as_draws
+from ehmc_stan.nuts import executables
 from ehmc_stan.nuts.cmdstan import DIGITS
 from ehmc_stan.nuts.executables import build, executable_of, installation
 from ehmc_stan.stan.loading import load_model
@@ -139,3 +141,36 @@ def test_a_cmdstanmodel_drops_in_with_its_executable(cmdstan, write_model):
     assert same_draws(result, sample(program, DATA, adapt_delta=0.9, **SHORT)[0])
     os.utime(model.exe_file, (0, 0))
     assert executable_of(model) is None
+
+
+def test_one_start_and_one_metric_serve_any_chain_ids():
+    nuts = {"exe_file": EXECUTABLE, "chain_ids": [5, 9], "inv_metric": np.ones(7)}
+    result, doubts = sample(PROGRAM, DATA, inits={"k": 1.0}, compare_nuts=nuts, **SHORT)
+    assert "nuts_posterior" in result, doubts
+
+
+def test_a_cmdstan_that_is_too_old_is_refused_before_it_compiles(cmdstan, monkeypatch):
+    makefile = cmdstan / "makefile"
+    makefile.write_text(makefile.read_text().replace("2.37", "2.35"))
+    monkeypatch.setattr(executables, "version", lambda _: "2.0.0")
+    result, doubts = sample(PROGRAM, DATA, compare_nuts=True, **SHORT)
+    assert any("It is CmdStan 2.35, and CmdStanPy 2.0.0 needs 2.37" in text for text in doubts)
+    assert result["nuts_sample_stats"].attrs["backend"] == "embedded"
+    assert not (cmdstan / "builds").exists()
+
+
+def test_a_cmdstanpy_fit_or_its_files_can_be_the_inits():
+    from cmdstanpy import CmdStanModel
+
+    model = CmdStanModel(exe_file=EXECUTABLE)
+    fit = model.sample(DATA, seed=1, save_warmup=True, show_progress=False, **SHORT)
+    files = list(getattr(fit, "csv_files", None) or fit.runset.csv_files)
+    last = fit.stan_variable("delta").reshape(2, 50, 2)[:, -1]
+    for form in (fit, files):
+        starts = with_fits_as_draws(form)
+        np.testing.assert_equal(starts[0]["delta"], last[0])
+        assert any(np.array_equal(start["delta"], last[1]) for start in starts)
+    assert len(with_fits_as_draws(model.optimize(DATA, seed=1))) == 1
+    nuts = {"exe_file": EXECUTABLE, "iter_warmup": 150}
+    result, doubts = sample(PROGRAM, DATA, inits=fit, compare_nuts=nuts)
+    assert "nuts_posterior" in result and not any("inits" in text for text in doubts)

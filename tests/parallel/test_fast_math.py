@@ -10,7 +10,6 @@ from programs import SHIFTED_DATA, same_draws, sample
 
 from ehmc_stan import Calibration, EhmcError, Settings
 from ehmc_stan.core.particles import ScoredPoints
-from ehmc_stan.parallel import runtime_threads
 from ehmc_stan.parallel.fast_math import agree
 from ehmc_stan.stan import embedded
 
@@ -56,8 +55,9 @@ def test_the_choice_is_recorded_and_can_be_turned_off(shifted):
 
 
 def test_a_fast_mode_that_computes_another_density_is_not_used(shifted, monkeypatch):
-    def wrong(library, mir, data, *rest, build=embedded.DirectHandle, **options):
-        return build(library, mir, data.replace("1.0", "1.001"), *rest, **options)
+    def wrong(library, inputs, fast=False, build=embedded.DirectHandle):
+        other = inputs._replace(data=inputs.data.replace("1.0", "1.001"))
+        return build(library, other if fast else inputs, fast)
 
     plain, _ = sample(shifted, SHIFTED_DATA, settings=Settings(fast_math=False))
     monkeypatch.setattr(embedded, "DirectHandle", wrong)
@@ -78,11 +78,10 @@ def test_the_tolerance(field, change, same):
 
 def test_without_a_copy_of_the_runtime_the_plain_mode_serves(shifted, monkeypatch):
     def full_disk():
-        raise OSError("No space left on device")
+        raise embedded.NoCopyError("No space left on device")
 
     checked = Calibration.load(sample(shifted, SHIFTED_DATA)[0])
-    monkeypatch.setattr(runtime_threads, "_idle", [])
-    monkeypatch.setattr(embedded, "private_runtime", full_disk)
+    monkeypatch.setattr(embedded, "own_runtime", full_disk)
     assert used(sample(shifted, SHIFTED_DATA)[0]) == (0, 0)
     with pytest.raises(EhmcError, match=r"No space left.*fast_math=False"):
         sample(shifted, SHIFTED_DATA, calibration=checked)

@@ -45,7 +45,7 @@ def builds(monkeypatch, tmp_path):
     (sources / "Makefile").touch()
     monkeypatch.setenv("BRIDGESTAN", str(sources))
     monkeypatch.setenv("EHMC_STAN_CACHE", str(tmp_path / "my $(cache) é"))
-    monkeypatch.setattr(compiled, "open_library", Path)
+    monkeypatch.setattr(compiled, "load_library", Path)
     calls = []
 
     def compile_model(file, make_args):
@@ -130,7 +130,7 @@ def test_the_compiled_backend_says_why_it_cannot_be_had(no_bridgestan):
         load(*BERNOULLI, "bridgestan")
 
 
-def test_only_an_explicit_request_downloads_bridgestan(monkeypatch, write_model):
+def test_without_a_compiler_only_an_explicit_request_downloads_bridgestan(monkeypatch, write_model):
     def offline():
         raise ValueError("Failed to download BridgeStan.")
 
@@ -138,7 +138,7 @@ def test_only_an_explicit_request_downloads_bridgestan(monkeypatch, write_model)
     monkeypatch.setattr(compiled, "installation", lambda: None)
     monkeypatch.setattr(bridgestan.compile, "MAKE", sys.executable)
     monkeypatch.setattr(bridgestan.compile, "get_bridgestan_path", offline)
-    with pytest.raises(EhmcError, match=r"int_step\. Unless"):
+    with pytest.raises(EhmcError, match=r"int_step.*\. Unless"):
         load(write_model(UNSUPPORTED), backend="auto")
     with pytest.raises(EhmcError, match=r"Failed to download.*install BridgeStan"):
         load(write_model(UNSUPPORTED), backend="bridgestan")

@@ -17,8 +17,8 @@ from programs import CLEAN, ECHO
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.stan import json_reader
 from ehmc_stan.stan.data import check_data, clean_data
-from ehmc_stan.stan.json_reader import read_values
 from ehmc_stan.stan.program import Program
+from ehmc_stan.stan.values import MAX_DATA_BYTES, read_values
 
 TEXT = json.dumps(CLEAN, indent=1)
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
@@ -129,7 +129,7 @@ def test_both_backends_refuse_bad_data_by_name(echo, tmp_path, backend, change, 
         ({"N": 2**31}, "'N' is 2147483648, but a Stan int"),
         ({"N": 10**400}, "'N' is too large"),
         ({"N": -1}, "'y'.*N is -1: negative"),
-        ({"N": [3]}, r"'N'.*a single number.*\(1,\)"),
+        ({"N": [3, 3]}, r"'N'.*a single number.*\(2,\)"),
         ({"N": "3"}, "'N' is the text '3'"),
         ({"N": None}, "'N' is missing"),
         ({"N": 0, "y": [], "X": [], "w": [], "K": -1}, "K is -1"),
@@ -199,8 +199,8 @@ def test_without_declarations_whole_numbers_become_integers_and_text_is_left_out
     [
         (TEXT[:40], "cut off at line 7"),
         (TEXT[:-1] + ', "N": 3}', "'N' is given more than once"),
-        ("N <- 3\ny <- c(0, 1, 1)\n", "R dump"),
-        ('"N" <-\n3\n', "R dump"),
+        ("N <- 3\ny <- rep(0, 3)\n", "line 2.*R dump"),
+        ('"N" <-\n', "R dump is cut off"),
         ("y,w\n0,0.5\n1,2\n", "CSV"),
         ('"y";"w"\n0;0,5\n', "CSV"),
         ("[1, 2]", "one JSON object"),
@@ -240,7 +240,7 @@ def test_what_cannot_be_read_is_named(tmp_path):
 
 def test_a_file_past_the_size_limit_is_refused_unread(tmp_path):
     with (tmp_path / "large.json").open("wb") as file:
-        file.truncate(json_reader.MAX_DATA_BYTES + 1)
+        file.truncate(MAX_DATA_BYTES + 1)
     with pytest.raises(EhmcError, match="limit of 1,024 MiB"):
         as_json(tmp_path / "large.json")
 
@@ -288,7 +288,7 @@ def test_any_array_survives_any_way_of_saving_it(tmp_path_factory, value, extra,
 @given(shape=shapes, declared=shapes)
 def test_only_the_declared_shape_is_accepted(shape, declared):
     arguments = (declare(declared, "real"), {"x": np.zeros(shape)})
-    if shape == declared or (0 in shape and 0 in declared):
+    if shape == declared or (shape, declared) == ((1,), ()) or (0 in shape and 0 in declared):
         assert checked(*arguments).arrays["x"].shape == declared
     else:
         with pytest.raises(EhmcError, match="'x' is declared as"):

@@ -2,8 +2,11 @@
 
 import os
 import signal
+import sys
 import time
 from pathlib import Path
+
+from threadpoolctl import threadpool_info
 
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.native.control import DONE, EVALUATIONS, STOP
@@ -50,3 +53,17 @@ def die_once(context, sign, task, *arguments):
     except FileExistsError:
         return result
     os.kill(os.getpid(), signal.SIGKILL)
+
+
+def standard_input():
+    return sys.stdin.read()
+
+
+def linger(sign):
+    Path(sign).write_text(str(os.getpid()))
+    time.sleep(2 * PATIENCE)
+
+
+def blas_threads(context):
+    """Give the threads of each BLAS that is loaded."""
+    return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]

@@ -1,0 +1,52 @@
+"""An earlier fit as `inits`."""
+
+import os
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.stan.inits import EarlierDraw
+
+# This many draws become starts, or one for each chain if that is more. They are spread over the
+# fit, so a mode with a tenth of its draws is likely to get one.
+STARTS = 16
+
+
+def _is_fit(given: Any) -> bool:
+    if isinstance(given, str | os.PathLike):
+        return Path(given).suffix.lower() in (".nc", ".csv")
+    xarray = sys.modules.get("xarray")
+    if xarray and isinstance(given, Mapping):
+        if isinstance(given, xarray.Dataset):
+            return {"chain", "draw"} <= set(given.dims)
+        groups = (xarray.Dataset, xarray.DataTree)
+        return isinstance(given, xarray.DataTree) or any(
+            isinstance(given[name], groups) for name in given
+        )
+    return hasattr(given, "stan_variables")
+
+
+def _starts(fit: Any, most: int) -> list[EarlierDraw]:
+    from ehmc_stan.results.earlier_fits import read_fit
+
+    variables = read_fit(fit, "inits")
+    if not variables:
+        raise EhmcError("The earlier fit given as `inits` has no variables.")
+    chains, draws = next(iter(variables.values())).shape[:2]
+    each = min(draws, -(-most // chains))
+    chosen = draws - 1 - np.arange(each) * draws // each
+    places = [(chain, draw) for draw in chosen for chain in range(chains)]
+    return [EarlierDraw({name: a[place] for name, a in variables.items()}) for place in places]
+
+
+def with_fits_as_draws(inits: Any) -> Any:
+    """Replace each earlier fit in `inits` by some of its draws, the last of each chain first."""
+    entries = inits if isinstance(inits, list | tuple) else [inits]
+    if not any(map(_is_fit, entries)):
+        return inits
+    most = -(-STARTS // len(entries))
+    return [start for e in entries for start in (_starts(e, most) if _is_fit(e) else [e])]

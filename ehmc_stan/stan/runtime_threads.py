@@ -1,0 +1,85 @@
+"""The threads on which the embedded runtime builds models, and runs its fast mode.
+
+Each needs a copy of the runtime of its own (see `embedded.own_runtime`), and a copy cannot be
+unloaded. So these threads are kept for the life of the process, and sleep between calls. Like those
+of a native library's pool they are unknown to `threading`, so that nothing waits for them to end.
+"""
+
+import _thread
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from queue import SimpleQueue
+from typing import Any, TypeVar
+
+Result = TypeVar("Result")
+
+# How often a waiting thread wakes, to update progress bars and notice Ctrl-C.
+POLL_SECONDS = 0.1
+
+_this_thread = threading.local()
+
+
+class RuntimeThread:
+    """A thread that calls one function after another."""
+
+    def __init__(self) -> None:
+        self._queue: SimpleQueue[tuple[Future[Any], Callable[[], Any]]] = SimpleQueue()
+        _thread.start_new_thread(self._serve, ())
+
+    def submit(self, work: Callable[[], Result]) -> Future[Result]:
+        future: Future[Result] = Future()
+        self._queue.put((future, work))
+        return future
+
+    def _serve(self) -> None:
+        _this_thread.is_runtime_thread = True
+        while True:
+            self._do(*self._queue.get())
+
+    @staticmethod
+    def _do(future: Future[Any], work: Callable[[], Any]) -> None:
+        try:
+            result = work()
+        except BaseException as error:
+            future.set_exception(error)
+        else:
+            future.set_result(result)
+
+
+_idle: list[RuntimeThread] = []
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_idle.clear)
+
+
+def borrow() -> RuntimeThread:
+    """Take the thread that was given back last, which is the likeliest to hold the model."""
+    try:
+        return _idle.pop()
+    except IndexError:
+        return RuntimeThread()
+
+
+def give_back(threads: list[RuntimeThread]) -> None:
+    _idle.extend(reversed(threads))
+    threads.clear()
+
+
+def result_of(future: Future[Result]) -> Result:
+    """Wait for a future in a way that Ctrl-C can end on every system."""
+    while not wait([future], POLL_SECONDS).done:
+        pass
+    return future.result()
+
+
+def run(work: Callable[[], Result]) -> Result:
+    """Call a function on one of these threads. Ctrl-C ends the wait, and its result is dropped."""
+    if getattr(_this_thread, "is_runtime_thread", False):
+        return work()
+    thread = borrow()
+    future = thread.submit(work)
+    try:
+        return result_of(future)
+    finally:
+        future.add_done_callback(lambda _: give_back([thread]))

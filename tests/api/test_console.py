@@ -1,0 +1,53 @@
+"""What a program prints."""
+
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import pytest
+from programs import SHIFTED_DATA, same_draws, sample
+
+from ehmc_stan.api import printing
+from ehmc_stan.core.errors import EhmcError
+
+PRINTING = """
+    transformed data { print("loaded"); }
+    parameters { real x; }
+    model { x ~ std_normal(); %s }
+    generated quantities { print("draw"); }"""
+
+
+def test_prints_are_shown_on_request_and_else_only_mentioned(write_model, capfd):
+    program = write_model(PRINTING % "")
+    quiet, _ = sample(program, iter_sampling=200)
+    assert capfd.readouterr() == ("", printing.HINT + "\n")
+    shown, _ = sample(program, iter_sampling=200, show_console=True)
+    out, err = capfd.readouterr()
+    assert (out.count("loaded\n"), err) == (1, "") and 800 <= out.count("draw\n") <= 803
+    assert same_draws(quiet, shown)
+
+
+def test_a_program_without_prints_says_nothing_even_beside_one_with(write_model, shifted, capfd):
+    with ThreadPoolExecutor(2) as pool:
+        loud = pool.submit(sample, write_model(PRINTING % 'print("x");', "loud.stan"))
+        pool.submit(sample, shifted, SHIFTED_DATA, show_console=True).result()
+        loud.result()
+    assert capfd.readouterr() == ("", printing.HINT + "\n")
+
+
+def test_a_flood_is_cut_in_the_middle(write_model, capfd, monkeypatch):
+    monkeypatch.setattr(printing, "HEAD_CHARACTERS", 100)
+    sample(write_model(PRINTING % 'print("density at ", x);'), show_console=True)
+    out = capfd.readouterr().out
+    assert out.startswith("loaded") and "characters left out]" in out and len(out) < 4200
+
+
+def test_workers_send_back_what_they_print(write_model, capfd):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        sample(write_model(PRINTING % ""), iter_sampling=200, executor=pool, show_console=True)
+    assert capfd.readouterr().out.count("draw\n") >= 800
+
+
+def test_prints_before_an_error_are_shown(write_model, capfd):
+    with pytest.raises(EhmcError):
+        sample(write_model(PRINTING % 'print("x is ", x); reject("no");'), show_console=True)
+    assert "x is " in capfd.readouterr().out
