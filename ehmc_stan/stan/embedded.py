@@ -14,6 +14,7 @@ import tempfile
 import threading
 import weakref
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -24,7 +25,8 @@ from ehmc_stan.core.cache_folder import cache_folder
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.stan import console, runtime_threads
 from ehmc_stan.stan.library import Handle, Library, StanError, open_library
-from ehmc_stan.stan.program import GENERATED, Program
+from ehmc_stan.stan.program import GENERATED, OUTPUT_BLOCKS, Program
+from ehmc_stan.stan.statements import tildes
 from ehmc_stan.stan.switches import Switches, switched_on
 from ehmc_stan.stan.text import digest
 
@@ -41,6 +43,8 @@ _PASSES = (
     "ISLAND NATIVE_ADJ PARTITION REROLL"
 )
 PLAIN: Switches = (*PLAIN_OUTPUT, *(f"STANLI_NO_{name}" for name in _PASSES.split()))
+
+_ELEMENT = "ehmc_stan_element"
 
 _PREFIX = re.compile(r"\bstanli(?: [\w ]+)?: |^mir: ")
 # A message that matches _UNSUPPORTED reports a feature that stanli lacks, unless it also matches
@@ -160,7 +164,39 @@ def simplify_message(message: str) -> str:
 
 
 def compile_to_mir(program: Program) -> str:
-    """Have Stan's compiler check a program, and give its MIR."""
+    """Have Stan's compiler check a program, and give MIR that the runtime reads rightly."""
+    mir = _compile(program)
+    rewritten = with_scalar_truncations(program)
+    return mir if rewritten is program else _compile(rewritten)
+
+
+def with_scalar_truncations(program: Program) -> Program:
+    """Turn each truncated statement about a container into a loop, if its arguments are scalars.
+
+    Stan multiplies its normalizing term by the container's length, which stanli takes for 0 unless
+    the container is data. Stan's compiler tells the types: it accepts a trial only if they fit.
+    """
+    truncated = [tilde for tilde in tildes(program.code) if tilde.truncation]
+    if not truncated:
+        return program
+    declared = program.declarations
+    scalars = {d.name for block in OUTPUT_BLOCKS for d in declared[block] if not d.type.sizes}
+    data, source = {d.name for d in declared["data"]}, program.source
+    for tilde in reversed(truncated):
+        names = set(re.findall(r"[A-Za-z]\w*", tilde.variate))
+        if tilde.variate in (_ELEMENT, *scalars) or names <= data:
+            continue
+        head, tail = source[: tilde.start], source[tilde.end :]
+        statement = f"{_ELEMENT} ~ {tilde.distribution}({tilde.arguments}) {tilde.truncation};"
+        loop = f" for ({_ELEMENT} in ({tilde.variate})) {{ {statement} }}"
+        trial = f"{{ array[1] real {_ELEMENT}s = {{{tilde.arguments or 0}}}; {loop} }}"
+        with suppress(EhmcError):
+            _compile(Program(head + trial + tail, ""))
+            source = head + loop + tail
+    return program if source == program.source else Program(source, program.path)
+
+
+def _compile(program: Program) -> str:
     import stanli
 
     try:

@@ -15,6 +15,7 @@ import solvers
 import stanli
 from backends import load, outputs
 from programs import BERNOULLI, BERNOULLI_DATA, same_draws, sample
+from scipy import special
 
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.stan import compiled, cross_check, embedded, switches
@@ -105,6 +106,28 @@ def test_a_loop_that_the_runtime_gets_wrong_on_both_paths_is_refused(write_model
     assert load(write_model(loop % "")).gradient(np.array([0.5]))[0] == pytest.approx(4.875)
     with pytest.raises(EhmcError, match=r"'break' wrongly, in '.*', line 3"):
         load(write_model(loop % "if (b < 0) c = 0;"))
+
+
+@pytest.mark.parametrize(
+    ("declaration", "statement"),
+    [
+        ("vector[2] v", "v ~ normal(m, 2) T[0, ];"),
+        ("array[2] real v", "if (1) v ~ normal(m, 1 + 1) T[0, 1e3]; else target += 9;"),
+        ("vector[3] v", "v[2:3] ~ normal(m, 2) T[0, ];"),
+        ("row_vector[2] v", "v ~ normal([m, m], 2) T[0, ];"),
+        ("vector[2] v", "for (i in 1:2) v[i] ~ normal(m, 2) T[0, ];"),
+        ("vector[2] v", "prior_lp(v, m);"),
+    ],
+)
+def test_a_truncated_vector_of_parameters_keeps_its_normalization(
+    write_model, declaration, statement
+):
+    functions = "functions { void prior_lp(vector u, real m) { u ~ normal(m, 2) T[0, ]; } }"
+    code = f"{functions} parameters {{ real m; {declaration}; }} model {{ {statement} }}"
+    model = load(write_model(code))
+    for each in (model, model.recipe.build()):
+        density = each.gradient(np.full(model.dimension, 0.3))[0]
+        assert density == pytest.approx(-2 * np.log(special.ndtr(0.15)))
 
 
 def test_an_interpreted_solver_is_named(write_model):
