@@ -13,6 +13,9 @@ Example:
 
 Names:
     sample: Draw from a posterior, into an ArviZ result.
+    generate_quantities: Run a program's generated quantities on earlier draws.
+    log_evidence, Evidence: Estimate the log marginal likelihood of a fit.
+    write_stan_csv: Write a result in the files that Stan's other tools read.
     calibrate, Calibration: Tune a sampler once, and save it for later runs.
     Settings, FlowSettings: Change a preset in detail.
     Particles, Proposal: Start from your own approximation of the posterior.
@@ -31,6 +34,9 @@ from ehmc_stan.core.errors import EhmcError, EhmcWarning, SamplingInterrupted
 
 if TYPE_CHECKING:
     from ehmc_stan.api.calls import calibrate, sample
+    from ehmc_stan.api.evidence import Evidence, log_evidence
+    from ehmc_stan.api.export import write_stan_csv
+    from ehmc_stan.api.generation import generate_quantities
     from ehmc_stan.calibration.calibration import Calibration
     from ehmc_stan.core.particles import Particles, Proposal
     from ehmc_stan.core.settings import FlowSettings, Settings
@@ -42,6 +48,7 @@ __all__ = [
     "Calibration",
     "EhmcError",
     "EhmcWarning",
+    "Evidence",
     "FlowSettings",
     "Particles",
     "Proposal",
@@ -50,15 +57,21 @@ __all__ = [
     "__version__",
     "calibrate",
     "efficiency",
+    "generate_quantities",
+    "log_evidence",
     "nuts_view",
     "plot_calibration",
     "plot_comparison",
     "sample",
+    "write_stan_csv",
 ]
 
 # Each name is imported on first use, so that the command line and the workers start quickly.
 _HOMES = {
     "api": ("calibrate", "sample"),
+    "api.evidence": ("Evidence", "log_evidence"),
+    "api.export": ("write_stan_csv",),
+    "api.generation": ("generate_quantities",),
     "calibration.calibration": ("Calibration",),
     "core.particles": ("Particles", "Proposal"),
     "results.efficiency": ("efficiency",),

@@ -10,7 +10,7 @@ import ehmc_stan
 
 LAYERS = [
     *("core", "native", "stan", "parallel", "transport", "kernels", "diagnostics", "search"),
-    *("pmc", "calibration", "sampling", "results", "nuts", "api", "cli"),
+    *("pmc", "calibration", "sampling", "evidence", "results", "nuts", "api", "cli"),
 ]
 PACKAGE = Path(ehmc_stan.__file__).parent
 MODULES = {

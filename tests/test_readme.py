@@ -47,3 +47,13 @@ def test_source_paths_exist(page):
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
     assert [page.name for page in PAGES[1:] if f"{page.name}) |" not in readme] == []
+
+
+def test_every_method_of_cmdstanpy_has_a_row():
+    import cmdstanpy
+
+    page = (ROOT / "docs" / "cmdstanpy.md").read_text(encoding="utf-8")
+    for owner in (cmdstanpy.CmdStanModel, cmdstanpy.CmdStanMCMC):
+        table = page.partition(f"| `{owner.__name__}` | here |")[2].partition("\n\n")[0]
+        listed = set(re.findall(r"`(\w+)`", " ".join(re.findall(r"^\|[^|]*", table, re.MULTILINE))))
+        assert {name for name in dir(owner) if name[0] != "_"} <= listed

@@ -1,7 +1,8 @@
 """The arguments of `sample` and `calibrate`, checked before any work starts."""
 
+import inspect
 import secrets
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import fields
 from typing import Any, get_args
 
@@ -75,6 +76,7 @@ _RULES = SHARED | {
     "backend": validation.one_of(*BACKENDS),
     "executor": _executor,
     "show_console": validation.flag,
+    "min_ess": validation.positive,
 }
 
 
@@ -84,6 +86,18 @@ def read_request(given: Mapping[str, Any]) -> Request:
     if "seed" not in checked:
         checked["seed"] = secrets.randbelow(validation.LARGEST_COUNT)
     return Request(**checked)
+
+
+def parameters_of(function: Callable[..., Any]) -> list[str]:
+    listed = inspect.signature(function).parameters.values()
+    return [parameter.name for parameter in listed if parameter.kind != parameter.VAR_KEYWORD]
+
+
+def refuse_unknown_for(function: Callable[..., Any], given: Collection[str]) -> None:
+    """Refuse the arguments that a call on an earlier fit does not take."""
+    own = parameters_of(function)
+    hints = {old: f" Did you mean `{n}`?" for n in own for old in _SYNONYMS.get(n, ())}
+    validation.refuse_unknown(given, own, f"`{function.__name__}`", hints)
 
 
 def refuse_for_calibrate(given: Collection[str], own: Collection[str], of_sample: set[str]) -> None:

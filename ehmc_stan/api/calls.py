@@ -1,22 +1,21 @@
 """The two calls that do the work: `sample` and `calibrate`."""
 
-import inspect
-from collections.abc import Callable, Mapping, Sequence
-from functools import cache, partial
+from collections.abc import Mapping, Sequence
+from functools import partial
 from os import PathLike
 from typing import Any
 
 from ehmc_stan.api import arguments, limits, reuse
 from ehmc_stan.api.nuts_arguments import NUTS_ONLY, bind, check_fixed_param, read_options
 from ehmc_stan.api.pipeline import Pipeline
-from ehmc_stan.api.printing import open_console
-from ehmc_stan.api.progress import open_reporter
+from ehmc_stan.api.resources import open_resources
 from ehmc_stan.calibration.calibration import Calibration
 from ehmc_stan.core import validation
 from ehmc_stan.core.errors import SamplingInterrupted, each_doubt_once, warn
 from ehmc_stan.core.request import CHAINS, ITERATIONS
 from ehmc_stan.core.settings import Metric, Preset, Settings
 from ehmc_stan.results.labels import USUAL_LOG_LIKELIHOOD, Labels, check_labels
+from ehmc_stan.sampling.checkpoint import Checkpoint
 
 Names = str | Sequence[str] | Mapping[str, Any]
 
@@ -47,6 +46,8 @@ def sample(
     backend: str = "auto",
     executor: Any = None,
     show_console: bool = False,
+    min_ess: float | None = None,
+    checkpoint: str | PathLike[str] | None = None,
     **nuts_arguments: Any,
 ) -> Any:
     """Draw from the posterior of a Stan program by empirical HMC.
@@ -95,6 +96,13 @@ def sample(
         executor: A `concurrent.futures.Executor` or a Dask `Client` to spread the work over.
         show_console: Show what the program's `print` statements write: the first million
             characters, and the last few lines.
+        min_ess: The least bulk and tail ESS that every parameter is to have. After `iter_sampling`
+            iterations the chains run on with the same kernel, for a length that is planned from
+            their ESS so far. They stop with a warning at 100 times `iter_sampling` (or 100,000
+            iterations if that is more), or before memory is short.
+        checkpoint: A file in which the call saves its progress. After a kill, the same call goes on
+            from there, with the draws of an unbroken run. Without `seed`, it takes the file's. A
+            file that is damaged, or of another program, data or arguments, is refused.
         **nuts_arguments: The other arguments of `cmdstanpy.CmdStanModel.sample`, such as
             `iter_warmup` and `max_treedepth`. They go to the NUTS run alone.
 
@@ -111,9 +119,12 @@ def sample(
         EhmcWarning: For each doubt about the result, such as divergences or a high R-hat.
     """
     given = dict(locals())
-    known = {*_parameters(sample), *NUTS_ONLY}
+    known = {*arguments.parameters_of(sample), *NUTS_ONLY}
     validation.refuse_unknown(nuts_arguments, known, "`sample`", arguments.HINTS)
-    request = arguments.read_request(given)
+    keeper = None if checkpoint is None else Checkpoint(validation.path("checkpoint", checkpoint))
+    request = arguments.read_request(
+        given | {"seed": keeper.seed} if keeper and seed is None else given
+    )
     nuts = read_options(request, compare_nuts, nuts_arguments)
     labels = Labels(coords, dims, log_likelihood, posterior_predictive, observed_data)
     pipeline = None
@@ -122,11 +133,8 @@ def sample(
             if not isinstance(calibration, Calibration):
                 calibration = Calibration.load(calibration)
             request = reuse.inherit_preset(calibration, request)
-        with (
-            open_console(request.show_console) as console,
-            open_reporter(request.show_progress) as reporter,
-        ):
-            pipeline = Pipeline(request, model, data, reporter, console)
+        with open_resources(request) as resources:
+            pipeline = Pipeline(resources, model, data)
             check_labels(labels, pipeline.model)
             check_fixed_param(pipeline.model, nuts_arguments, compare_nuts)
             if nuts is not None:
@@ -134,7 +142,7 @@ def sample(
             limits.check_draws(
                 [request.schedule, *([nuts.run.schedule] if nuts else [])], pipeline.model
             )
-            pipeline.sample(calibration, nuts is not None)
+            pipeline.sample(calibration, nuts is not None, keeper)
             if nuts is not None:
                 pipeline.compare(nuts, model)
         return pipeline.result(labels)
@@ -190,22 +198,13 @@ def calibrate(
         EhmcWarning: For each doubt about the calibration, such as a wall.
     """
     given = dict(locals())
-    of_sample = {*_parameters(sample), *NUTS_ONLY}
-    arguments.refuse_for_calibrate(unknown, _parameters(calibrate), of_sample)
+    of_sample = {*arguments.parameters_of(sample), *NUTS_ONLY}
+    arguments.refuse_for_calibrate(unknown, arguments.parameters_of(calibrate), of_sample)
     request = arguments.read_request(given)
     try:
-        with (
-            open_console(request.show_console) as console,
-            open_reporter(request.show_progress) as reporter,
-        ):
-            calibration = Pipeline(request, model, data, reporter, console).calibrate()
+        with open_resources(request) as resources:
+            calibration = Pipeline(resources, model, data).calibrate()
     except KeyboardInterrupt:
         raise SamplingInterrupted("Interrupted during calibration.") from None
     warn(*calibration.doubts)
     return calibration
-
-
-@cache
-def _parameters(function: Callable[..., Any]) -> list[str]:
-    listed = inspect.signature(function).parameters.values()
-    return [parameter.name for parameter in listed if parameter.kind != parameter.VAR_KEYWORD]

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.stan.inits import EarlierDraw
 
 # This many draws become starts, or one for each chain if that is more. They are spread over the
@@ -33,10 +32,8 @@ def _is_fit(given: Any) -> bool:
 def _starts(fit: Any, most: int) -> list[EarlierDraw]:
     from ehmc_stan.results.earlier_fits import read_fit
 
-    variables = read_fit(fit, "inits")
-    if not variables:
-        raise EhmcError("The earlier fit given as `inits` has no variables.")
-    chains, draws = next(iter(variables.values())).shape[:2]
+    found = read_fit(fit, "inits")
+    variables, (chains, draws) = found.variables, found.shape
     each = min(draws, -(-most // chains))
     chosen = draws - 1 - np.arange(each) * draws // each
     places = [(chain, draw) for draw in chosen for chain in range(chains)]

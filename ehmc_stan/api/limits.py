@@ -6,6 +6,8 @@ from pathlib import Path
 from ehmc_stan.core.draws import Schedule
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.plan import Plan
+from ehmc_stan.core.request import ITERATIONS, Request
+from ehmc_stan.sampling.run_length import MOST_GROWTH, Goal
 from ehmc_stan.stan.model import Model
 
 # A dense metric costs d² a step and d³ to factor, which takes seconds from here on.
@@ -62,6 +64,17 @@ def check_draws(schedules: list[Schedule], model: Model) -> None:
         f"{draws:,} draws of {width:,} values",
         "Lower `chains` or `iter_sampling`, raise `thin`, or output fewer quantities.",
     )
+
+
+def goal_of(request: Request, model: Model) -> Goal | None:
+    """Give the goal of `min_ess`, with chains no longer than its limit or than memory allows."""
+    if request.min_ess is None:
+        return None
+    most = MOST_GROWTH * max(request.iter_sampling, ITERATIONS) // request.thin
+    a_draw = PEAK_FACTOR * _NUMBER_BYTES * request.chains * (model.layout.width + STATISTICS)
+    # Nothing has asked for this much, so half of the memory is left to others.
+    fitting = machine_memory() // (2 * a_draw)
+    return Goal(request.min_ess, max(request.schedule.draws, min(most, fitting)))
 
 
 def _check_memory(numbers: int, what: str, remedy: str) -> None:

@@ -10,31 +10,28 @@ from typing import Any
 import numpy as np
 
 from ehmc_stan._version import __version__
-from ehmc_stan.api import limits, reuse
+from ehmc_stan.api import call_identity, limits, reuse
+from ehmc_stan.api.resources import Resources
 from ehmc_stan.calibration import offline
 from ehmc_stan.calibration.calibration import Calibration
 from ehmc_stan.calibration.workspace import Workspace
 from ehmc_stan.core.draws import Draws
 from ehmc_stan.core.errors import issued_doubts, warn
 from ehmc_stan.core.messages import printable
-from ehmc_stan.core.reporter import Reporter
-from ehmc_stan.core.request import BRIDGESTAN, EMBEDDED, Request
+from ehmc_stan.core.request import BRIDGESTAN, EMBEDDED
 from ehmc_stan.diagnostics import advice
 from ehmc_stan.diagnostics.convergence import Diagnostics, diagnose
-from ehmc_stan.native import jit
 from ehmc_stan.nuts.options import Options
-from ehmc_stan.parallel.blas import one_blas_thread
-from ehmc_stan.parallel.runners import open_runner
-from ehmc_stan.parallel.tasks import LEAST_WIDTH, MOST_WIDTH, Runner
+from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.results.labels import Labels
+from ehmc_stan.sampling.checkpoint import Checkpoint
 from ehmc_stan.sampling.kept_run import Interrupted
-from ehmc_stan.sampling.recalibration import sample_and_recalibrate
+from ehmc_stan.sampling.progress import Keeper, Progress
+from ehmc_stan.sampling.recalibration import Sampling
 from ehmc_stan.search.multistart import Starts
 from ehmc_stan.stan import embedded
-from ehmc_stan.stan.console import Console, printing_to
-from ehmc_stan.stan.cross_check import verified, verified_in_branches
+from ehmc_stan.stan.cross_check import verified_in_branches
 from ehmc_stan.stan.inits import initial_points
-from ehmc_stan.stan.loading import load_model
 
 # What the embedded runtime's optimizer has worked on, by the switches that turn it off.
 _OPTIMIZED = {(): "all", embedded.PLAIN_OUTPUT: "density", embedded.PLAIN: "none"}
@@ -47,17 +44,10 @@ class Pipeline:
     model.
     """
 
-    def __init__(
-        self, request: Request, model: Any, data: Any, reporter: Reporter, console: Console
-    ) -> None:
-        start = time.perf_counter()
-        self.request, self.reporter, self.console = request, reporter, console
-        with printing_to(console):
-            loaded = load_model(
-                model, data, seed=request.seed, backend=request.backend, notify=reporter.note
-            )
-        self.model = verified(loaded)
-        warn(*self.model.doubts)
+    def __init__(self, resources: Resources, model: Any, data: Any) -> None:
+        start, request = time.perf_counter(), resources.request
+        self.resources, self.request, self.reporter = resources, request, resources.reporter
+        self.model = resources.load(model, data, request.seed)
         if request.inits is not None:
             initial_points(self.model, request.inits, 1, np.random.default_rng(request.seed))
         self.attrs: dict[str, Any] = {"seconds_load": time.perf_counter() - start}
@@ -76,8 +66,10 @@ class Pipeline:
         with self._runner() as runner:
             return self._learn(runner, None)
 
-    def sample(self, earlier: Calibration | None, compared: bool) -> None:
-        """Make the draws, from an earlier calibration if there is one."""
+    def sample(
+        self, earlier: Calibration | None, compared: bool, checkpoint: Checkpoint | None = None
+    ) -> None:
+        """Make the draws, from an earlier calibration or a checkpoint if there is one."""
         request, plan, ready = self.request, self.request.plan, None
         self.compared = compared
         if earlier is not None and reuse.fits(earlier, self.model):
@@ -86,15 +78,23 @@ class Pipeline:
             limits.check_calibration(plan, self.model)
         with ExitStack() as stack:
             runner = stack.enter_context(self._runner())
-            start = time.perf_counter()
-            calibration = ready or self._learn(runner, earlier)
-            if self._check_branches(runner, calibration):
+            start, saved, keeper = time.perf_counter(), None, checkpoint or Keeper()
+            if checkpoint:
+                call = call_identity.identify(request, self.model, earlier)
+                saved = checkpoint.open(call, call_identity.build(), self.model, request.schedule)
+                start, runner.journal = start - checkpoint.earlier_seconds, checkpoint.journal
+            progress = saved or Progress(ready or self._learn(runner, earlier))
+            if self._check_branches(runner, progress.calibration):
                 runner = stack.enter_context(self._runner())
+                runner.journal = checkpoint.journal if checkpoint else None
+            if saved:
+                runner.evaluations = saved.evaluations
+            else:
+                keeper.reached(progress, runner.evaluations)
+            sampling = Sampling(runner, plan, request.schedule, request.seed, self.reporter, keeper)
             drawing = time.perf_counter()
             try:
-                run = sample_and_recalibrate(
-                    runner, plan, calibration, request.schedule, request.seed, self.reporter
-                )
+                run = sampling.run(progress, limits.goal_of(request, self.model))
             except Interrupted as stop:
                 if stop.draws is not None:
                     self.attrs["interrupted"] = 1
@@ -106,7 +106,7 @@ class Pipeline:
             self.doubts += run.other_doubts
             self.diagnostics = run.diagnostics
             self._keep(runner, run.draws, run.calibration, earlier, start, run.seconds)
-        if run.calibration is not ready:
+        if ready is None or progress.discarded:
             self.attrs |= {f"seconds_{name}": s for name, s in run.calibration.seconds.items()}
 
     def compare(self, options: Options, given: Any) -> None:
@@ -147,17 +147,8 @@ class Pipeline:
 
             # A faulty rule is refused now, not after the particles are drawn.
             stopping_rules.portable(request.plan.stopping_rule)
-        jit.load(self.reporter.note)
-        self.attrs["seconds_load"] += time.perf_counter() - start
-        # The numerical stages expect infinities and NaN, and deal with them.
-        with (
-            open_runner(self.model, request.parallel_chains, request.executor) as runner,
-            one_blas_thread,
-            np.errstate(all="ignore"),
-        ):
-            runner.width = min(max(request.chains, LEAST_WIDTH), MOST_WIDTH)
-            runner.tally, runner.console = self.reporter.count, self.console
-            runner.evaluations = self.model.evaluations
+        with self.resources.runner(self.model) as runner:
+            self.attrs["seconds_load"] += time.perf_counter() - start
             yield runner
 
     def _learn(self, runner: Runner, earlier: Calibration | None) -> Calibration:
@@ -200,6 +191,7 @@ class Pipeline:
             "seconds_sampling": seconds,
             "seed": self.request.seed,
             "thin": self.request.thin,
+            "min_ess": self.request.min_ess,
             "transitions_per_draw": calibration.kernel.transitions_per_draw,
             "e_bfmi": advice.energy_fraction(draws.stats),
             "preset": calibration.preset,

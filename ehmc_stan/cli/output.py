@@ -72,7 +72,7 @@ def save_and_print(
 ) -> None:
     """Save a result or a calibration, print it, and save its plots: the most valuable first."""
     steps: list[Callable[[], None]] = [partial(_save, result, output)] if output else []
-    steps.append(lambda: _print_stdout(describe()))
+    steps.append(lambda: print_stdout(describe()))
     steps += [partial(_plot, name, result, path) for name, path in plots.items() if path]
     errors = []
     for step in steps:
@@ -113,7 +113,7 @@ def _save_elsewhere(write: Callable[[Path], None]) -> str:
     return "It could not be saved in the working, home or temporary folder either."
 
 
-def _print_stdout(text: str) -> None:
+def print_stdout(text: str) -> None:
     try:
         _write_line(text, sys.stdout)
     except BrokenPipeError:
@@ -135,30 +135,56 @@ def _plot(name: str, result: Any, path: str) -> None:
     _print_stderr(f"Saved {path}")
 
 
+def _summary(result: Any, names: list[str], rows: int) -> list[str]:
+    """Give the first rows of the summary of some variables, unless they have none."""
+    from ehmc_stan.results.views import summary
+
+    shown, count = [], 0
+    for name in names:
+        if count < rows:
+            shown.append(name)
+        count += result["posterior"][name][0, 0].size
+    if not (shown and count):
+        return []
+    table = summary(result, shown).head(rows)
+    formatters = {column: _FORMATS.get(column, "{:.4g}").format for column in table}
+    left = count - len(table)
+    more = f"\n... and {left:,} more rows (see --summary-rows)" if left else ""
+    return [table.to_string(formatters=formatters) + more]
+
+
+def _size(group: Any, seed: int) -> str:
+    return (
+        f"Chains: {group.sizes['chain']:,}. Draws a chain: {group.sizes['draw']:,}. "
+        f"Seed: {seed}. Backend: {group.attrs['backend']}."
+    )
+
+
 def describe_result(result: Any, rows: int) -> str:
     """Give the run's size and seed, the first rows of its summary, and the efficiency table."""
     from ehmc_stan.results.compat import groups_of
     from ehmc_stan.results.efficiency import efficiency_report
-    from ehmc_stan.results.views import summary
 
     stats = result["sample_stats"]
-    parts = [
-        f"Chains: {stats.sizes['chain']:,}. Draws a chain: {stats.sizes['draw']:,}. "
-        f"Seed: {stats.attrs['seed']}. Backend: {stats.attrs['backend']}."
-    ]
-    variables: Mapping[Any, Any] = groups_of(result).get("posterior", {})
-    shown, count = [], 0
-    for name, variable in variables.items():
-        if count < rows:
-            shown.append(name)
-        count += variable[0, 0].size
-    if shown and count:
-        table = summary(result, shown).head(rows)
-        formatters = {column: _FORMATS.get(column, "{:.4g}").format for column in table}
-        left = count - len(table)
-        more = f"\n... and {left:,} more rows (see --summary-rows)" if left else ""
-        parts.append(table.to_string(formatters=formatters) + more)
-    return "\n\n".join([*parts, efficiency_report(result)])
+    summary = _summary(result, list(map(str, groups_of(result).get("posterior", ()))), rows)
+    return "\n\n".join([_size(stats, stats.attrs["seed"]), *summary, efficiency_report(result)])
+
+
+def describe_generated(result: Any, rows: int) -> str:
+    """Give the size and the seed, and the summary of all but the parameters."""
+    from ehmc_stan.results.compat import groups_of
+
+    posterior = groups_of(result)["posterior"]
+    new = [str(name) for name in posterior if name not in posterior.attrs["parameters"].split()]
+    size = _size(posterior, posterior.attrs["generated_quantities_seed"])
+    return "\n\n".join([size, *_summary(result, new, rows)])
+
+
+def describe_evidence(evidence: Any) -> str:
+    return (
+        f"log evidence    {evidence.value:.6f}\nstandard error  {evidence.standard_error:.2g}\n"
+        f"evaluations     {evidence.evaluations:,}\nseed            {evidence.seed}"
+    )
 
 
 def describe_calibration(calibration: Any) -> str:

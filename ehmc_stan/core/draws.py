@@ -7,6 +7,17 @@ from numpy.typing import NDArray
 
 from ehmc_stan.core.arrays import Floats
 
+# Stan's sampler columns, in its order, with ArviZ's names.
+SAMPLER_COLUMNS = {
+    "lp__": "lp",
+    "accept_stat__": "acceptance_rate",
+    "stepsize__": "step_size",
+    "treedepth__": "tree_depth",
+    "n_leapfrog__": "n_steps",
+    "divergent__": "diverging",
+    "energy__": "energy",
+}
+
 
 @dataclass(frozen=True)
 class Draws:

@@ -3,6 +3,7 @@
 import os
 import secrets
 import shutil
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -32,13 +33,25 @@ def _target(path: FilePath) -> Path:
     return target
 
 
+def _draft_prefix(target: Path) -> str:
+    return f".partial-{zlib.crc32(os.fsencode(target.name)):08x}-"
+
+
+def remove_drafts(path: FilePath) -> None:
+    """Remove what a process left beside `path` if it was killed while it wrote there."""
+    with suppress(OSError):
+        target = _target(path)
+        for draft in target.parent.glob(f"{_draft_prefix(target)}*"):
+            draft.unlink()
+
+
 @contextmanager
 def _draft(path: FilePath) -> Iterator[tuple[Path, Path]]:
     """Give a new, empty file beside the target, and the target. The new one goes afterwards."""
     try:
         target = _target(path)
         # The suffix stays, since writers choose their format by it.
-        draft = target.with_name(f".partial-{secrets.token_hex(6)}{target.suffix}")
+        draft = target.with_name(f"{_draft_prefix(target)}{secrets.token_hex(6)}{target.suffix}")
         try:
             draft.touch(exist_ok=False)
             yield draft, target

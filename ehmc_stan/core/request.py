@@ -32,6 +32,7 @@ class Request:
     backend: str = "auto"
     executor: Any = None
     show_console: bool = False
+    min_ess: float | None = None
 
     @property
     def schedule(self) -> Schedule:

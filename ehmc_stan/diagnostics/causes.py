@@ -103,3 +103,10 @@ def stuck_chain(model: Model, sampled: Floats, position: Floats, length: int) ->
         f"wrongly weighted. Reparameterize these parameters or give them firmer priors, and "
         f"{_COMPARE}."
     )
+
+
+def failed_output(failures: int, draws: int, message: str) -> str:
+    return (
+        f"The generated quantities failed in {failures} of {draws} draws, and are NaN there. The "
+        f"parameters of those draws are right. Stan's last message: {message or 'none'}"
+    )

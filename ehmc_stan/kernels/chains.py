@@ -1,5 +1,6 @@
 """Whole chains of a fixed kernel, with their statistics and their constrained draws."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from ehmc_stan.kernels.phase_space import (
     new_points,
     new_target,
 )
-from ehmc_stan.kernels.prhmc import STATE_SIZE
+from ehmc_stan.kernels.prhmc import HIGHEST, LOWEST, STATE_SIZE
 from ehmc_stan.kernels.trajectories import evaluated_points
 from ehmc_stan.kernels.transition import Moves, pack, transition
 from ehmc_stan.native.control import DONE, EVALUATIONS, HANDLE, STOP
@@ -43,6 +44,12 @@ STATISTICS = (
 LOG_DENSITY, ACCEPTANCE, STEP_SIZE, STEPS, DIVERGING, ENERGY, ERROR, RETRIES = range(8)
 CHANGE, COMPONENT, FAILED = range(8, 11)
 COLUMNS = 11
+# What a chain carries from one draw to the next beside its point: its component, the row of its
+# last step size or −1, and its energy.
+AT_COMPONENT, AT_ROW, AT_ENERGY = range(3)
+# The generated quantities of this many draws share one of Stan's generators. Their state cannot be
+# saved, so a chain can pause only between such blocks.
+BLOCK_DRAWS = 20
 
 # The most that prHMC keeps of one trajectory, for each running chain.
 REUSE_BYTES = 32 * 2**20
@@ -56,6 +63,15 @@ class Chains(NamedTuple):
     values: Cube  # constrained; a draw that FAILED has its θ instead
     trace: Cube  # evenly spaced draws, unconstrained: see `read_trace`
     failures: Cube  # not by draw: θ at the start and the end of the last divergence, or else NaN
+
+
+class ChainState(NamedTuple):
+    """All that some chains need in order to go on exactly, but for their random generator."""
+
+    points: Cube
+    carried: Matrix  # (chain, 3)
+    path: Indices  # prHMC's state
+    kept: Cube  # the points of prHMC's trajectory, from the lowest to the highest
 
 
 @inner
@@ -78,22 +94,25 @@ def _run_chains(
     base: Target,
     moves: Moves,
     points: Cube,
-    components: Indices,
+    carried: Matrix,
     spare: Cube,
     state: Indices,
     rng: np.random.Generator,
     transitions: int,
+    slots: Indices,
     constrain: int,
-    stan_rng: int,
+    stan_rngs: Indices,
     chains: Chains,
 ) -> None:
-    """Fill `chains`. `constrain` and `stan_rng` are addresses, or 0 for no constraining."""
+    """Fill `chains`. `constrain` and `stan_rngs` are addresses. The first is 0 for no output."""
     control, (statistics, values, trace, failures) = base.control, chains
     partition, eta = moves.partition, moves.kernel.refresh_probability
-    draws, traced, dimension = statistics.shape[1], trace.shape[1], points.shape[2] - 2
+    dimension = points.shape[2] - 2
     for chain in range(len(points)):
-        point, k, row, now = points[chain], components[chain], -1, energy(points[chain])
-        for draw in range(draws):
+        point, at = points[chain], carried[chain]
+        k, row, now = int(at[AT_COMPONENT]), int(at[AT_ROW]), at[AT_ENERGY]
+        now = energy(point) if row < 0 else now
+        for draw in range(len(slots)):
             stats, before = statistics[chain, draw], control[EVALUATIONS]
             for _ in range(transitions):
                 refresh = row < 0 or eta == 1.0 or rng.random() < eta
@@ -116,10 +135,12 @@ def _run_chains(
             stats[LOG_DENSITY], stats[COMPONENT] = point[NUMBERS, LP], k
             stats[STEP_SIZE] = moves.kernel.step_sizes[row]
             stats[STEPS] = control[EVALUATIONS] - before
-            if traced:
-                write_trace(point, trace[chain, draw * traced // draws])
+            at[AT_COMPONENT], at[AT_ROW], at[AT_ENERGY] = k, row, now
+            if slots[draw] >= 0:
+                write_trace(point, trace[chain, slots[draw]])
             if constrain:
                 theta, out = point[THETA], values[chain, draw]
+                stan_rng = stan_rngs[draw // BLOCK_DRAWS % len(stan_rngs)]
                 if call(constrain, control[HANDLE], theta.ctypes.data, out.ctypes.data, stan_rng):
                     stats[FAILED] = 1.0
                     for i in range(dimension):
@@ -140,45 +161,75 @@ def starting_points(
     return points, components.astype(np.int64)
 
 
-def run_chains(
+def first_state(points: Floats, components: Integers | None = None) -> ChainState:
+    """Start a chain at each evaluated point. It is under its component's map, or the first's."""
+    carried = np.zeros((len(points), 3))
+    carried[:, AT_COMPONENT], carried[:, AT_ROW] = 0 if components is None else components, -1
+    return ChainState(points, carried, np.zeros(STATE_SIZE, dtype=np.int64), points[:1])
+
+
+def trace_slots(draws: int, traced: int) -> Integers:
+    """Give each draw its place in a trace, or −1. Of each stretch of draws, the last is traced."""
+    slots = np.full(draws, -1, dtype=np.int64)
+    slots[-(-np.arange(1, traced + 1) * draws // max(traced, 1)) - 1] = np.arange(traced)
+    return slots
+
+
+def continue_chains(
     context: TaskContext,
     sampler: Sampler,
-    points: Floats,
-    seed: np.random.SeedSequence,
-    draws: int,
+    state: ChainState,
+    rng: np.random.Generator,
+    slots: Integers,
     thin: int = 1,
-    traced: int = 0,
-    constrain: bool = False,
-    components: Integers | None = None,
-) -> Chains:
-    """Run a chain from each evaluated point in turn, and trace `traced` of its draws.
+    output_seeds: Sequence[int] = (),
+) -> tuple[Chains, ChainState]:
+    """Make a draw for each slot, with one chain after another. Give the state after them, too.
 
-    The points are under the maps of `components`, by default the first. A task that is stopped
-    leaves rows of zeros in the statistics.
+    With `output_seeds`, one for each block of draws or one for all, the draws are constrained. A
+    task that is stopped leaves rows of zeros in the statistics.
     """
-    model, rng, points = context.model, np.random.default_rng(seed), points.copy()
-    dimension, count, kernel = points.shape[2] - 2, len(points), sampler.components[0].kernel
-    spare_points = 2
+    model, kernel = context.model, sampler.components[0].kernel
+    points, carried, path = state.points.copy(), state.carried.copy(), state.path.copy()
+    dimension, count, ring = points.shape[2] - 2, len(points), 2
     if kernel.refresh_probability < 1:
-        spare_points = max(spare_points, min(REUSE_POINTS, REUSE_BYTES // points[0].nbytes))
-    stan_rng = model.new_rng(int(rng.integers(2**31))) if constrain else None
+        ring = max(ring, min(REUSE_POINTS, REUSE_BYTES // points[0].nbytes))
+    spare = np.zeros((1 + ring, *points.shape[1:]))
+    spare[1 + np.arange(path[LOWEST], path[HIGHEST] + 1) % ring] = state.kept
+    stan_rngs = [model.new_rng(seed) for seed in output_seeds]
     chains = Chains(
-        statistics=np.zeros((count, draws, COLUMNS)),
-        values=np.empty((count, draws, model.layout.width if constrain else 0)),
-        trace=np.zeros((count, traced, 2 * dimension + 1)),
+        statistics=np.zeros((count, len(slots), COLUMNS)),
+        values=np.empty((count, len(slots), model.layout.width if stan_rngs else 0)),
+        trace=np.zeros((count, slots.max(initial=-1) + 1, 2 * dimension + 1)),
         failures=np.full((count, 2, dimension), np.nan),
     )
     _run_chains(
         new_target(context.control, *sampler.transports),
         pack(sampler),
         points,
-        np.zeros(count, dtype=np.int64) if components is None else components,
-        np.zeros((1 + spare_points, *points.shape[1:])),
-        np.zeros(STATE_SIZE, dtype=np.int64),
+        carried,
+        spare,
+        path,
         rng,
         thin * kernel.transitions_per_draw,
-        model.constrain_address if stan_rng else 0,
-        stan_rng.address if stan_rng else 0,
+        slots,
+        model.constrain_address if stan_rngs else 0,
+        np.array([each.address for each in stan_rngs], dtype=np.int64),
         chains,
     )
-    return chains
+    kept = spare[1 + np.arange(path[LOWEST], path[HIGHEST] + 1) % ring]
+    return chains, ChainState(points, carried, path, kept)
+
+
+def run_chains(
+    context: TaskContext,
+    sampler: Sampler,
+    points: Floats,
+    seed: np.random.SeedSequence,
+    draws: int,
+    traced: int = 0,
+    components: Integers | None = None,
+) -> Chains:
+    """Run a chain from each evaluated point in turn, and trace `traced` of its draws."""
+    state, slots = first_state(points, components), trace_slots(draws, traced)
+    return continue_chains(context, sampler, state, np.random.default_rng(seed), slots)[0]

@@ -76,6 +76,13 @@ def source_digest(filename: str) -> str:
 
 
 @cache
+def package_digest() -> str:
+    """Digest every module of the package."""
+    texts = (path.read_bytes() for path in sorted(_PACKAGE.rglob("*.py")))
+    return hashlib.sha256(b"".join(texts)).hexdigest()[:16]
+
+
+@cache
 def target_digest() -> str:
     """Digest the processor that code is generated for, and the compiler with its switches."""
     config: Any = numba.config

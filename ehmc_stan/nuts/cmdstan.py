@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 
 from ehmc_stan.core.arrays import Floats
+from ehmc_stan.core.draws import SAMPLER_COLUMNS
 from ehmc_stan.core.reporter import Reporter
 from ehmc_stan.core.request import Request
 from ehmc_stan.nuts import child_process, cmdstanpy_calls
 from ehmc_stan.nuts.child_process import NutsError
 from ehmc_stan.nuts.options import Options
-from ehmc_stan.nuts.output import COLUMNS, NutsOutput
+from ehmc_stan.nuts.output import NutsOutput
 from ehmc_stan.stan.inits import inits_as_json
 from ehmc_stan.stan.model import Model
 
@@ -68,7 +69,7 @@ def run(
             shutil.copytree(output, options.extra["output_dir"], dirs_exist_ok=True)
     result = NutsOutput(
         np.empty((schedule.chains, schedule.draws, model.layout.width)),
-        np.zeros((schedule.chains, options.iterations // schedule.chains, len(COLUMNS))),
+        np.zeros((schedule.chains, options.iterations // schedule.chains, len(SAMPLER_COLUMNS))),
         np.zeros((schedule.chains, 2)),
         CMDSTAN,
     )
@@ -166,13 +167,17 @@ def _read_chain(
 
 
 def _read_header(line: str, model: Model) -> list[int]:
-    """Check that the columns are this program's, and find each sampler column in `COLUMNS`.
+    """Check that the columns are this program's, and find each sampler column in `SAMPLER_COLUMNS`.
 
     Extra columns at the end are allowed: the embedded backend may have dropped the generated
     quantities.
     """
     names = line.strip().split(",")
-    own = [list(COLUMNS).index(name) for name in names[: len(COLUMNS)] if name in COLUMNS]
+    own = [
+        list(SAMPLER_COLUMNS).index(name)
+        for name in names[: len(SAMPLER_COLUMNS)]
+        if name in SAMPLER_COLUMNS
+    ]
     theirs = iter(names[len(own) :])
     for name in model.layout.column_names:
         other = next(theirs, "nothing")

@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 
 from ehmc_stan.core.arrays import Floats
+from ehmc_stan.core.draws import SAMPLER_COLUMNS
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.reporter import Reporter
 from ehmc_stan.core.request import EMBEDDED
 from ehmc_stan.native import jit
-from ehmc_stan.native.control import HANDLE, STOP
-from ehmc_stan.native.jit import Indices, Matrix, compiled
-from ehmc_stan.native.model_calls import call, evaluate_rows
+from ehmc_stan.native.model_calls import evaluate_rows
 from ehmc_stan.nuts import child_process, stanli_calls
 from ehmc_stan.nuts.child_process import NutsError
 from ehmc_stan.nuts.options import Options
-from ehmc_stan.nuts.output import COLUMNS, NutsOutput
+from ehmc_stan.nuts.output import NutsOutput
 from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.parallel.threads import ThreadRunner
+from ehmc_stan.sampling.given_draws import write_output
 from ehmc_stan.stan.cross_check import verified
 from ehmc_stan.stan.embedded import Inputs
 from ehmc_stan.stan.inits import initial_points
@@ -48,7 +48,7 @@ DENSITY_TOLERANCE = 0.01
 
 def run(model: Model, options: Options, scratch: Path, reporter: Reporter) -> NutsOutput:
     """Run the chains in a child process, and constrain the draws that are kept."""
-    jit.load(lambda _: None)  # `_constrain_rows` compiles too quickly to need a progress note
+    jit.load(lambda _: None)  # the loop of `write_output` compiles too quickly to need a note
     schedule = options.run.schedule
     reporter.stage("NUTS", options.iterations)
     if model.dimension:
@@ -58,7 +58,7 @@ def run(model: Model, options: Options, scratch: Path, reporter: Reporter) -> Nu
         alike = sampled is model or all(map(np.allclose, drawn, positions))
     else:
         positions = [np.empty((schedule.draws, 0))] * schedule.chains
-        statistics = np.zeros((schedule.chains, options.run.iter_sampling, len(COLUMNS)))
+        statistics = np.zeros((schedule.chains, options.run.iter_sampling, len(SAMPLER_COLUMNS)))
         seconds, alike = np.zeros((schedule.chains, 2)), False
     values = np.empty((schedule.chains, schedule.draws, model.layout.width))
     densities = statistics[:, options.warmup :: schedule.thin, 0] if alike else [None] * len(values)
@@ -164,25 +164,12 @@ def _write_output(
     context: TaskContext, positions: Floats, densities: Floats | None, seed: int, out: Floats
 ) -> float:
     """Constrain one chain into `out`, and give the seconds that it took."""
-    model, ends = context.model, np.empty((2, positions.shape[1] + 1))
+    ends = np.empty((2, positions.shape[1] + 1))
     # Check that the model agrees with stanli at the first and last draws. The call also sets up
     # Stan's autodiff on this thread, which an ODE solver in the output blocks needs.
     evaluate_rows(context.control, positions[[0, -1]], ends)
     if densities is not None and not np.ptp(ends[:, -1] - densities[[0, -1]]) < DENSITY_TOLERANCE:
         raise NutsError("The embedded runtime's log density differs from the compiled model's.")
-    start, rng, failed = time.perf_counter(), model.new_rng(seed), np.zeros(len(out), np.int64)
-    _constrain_rows(context.control, model.constrain_address, rng.address, positions, out, failed)
-    seconds = time.perf_counter() - start
-    if len(rows := np.flatnonzero(failed)):
-        out[rows] = model.constrain_parameters(positions[rows])
-    return seconds
-
-
-@compiled
-def _constrain_rows(
-    control: Indices, constrain: int, rng: int, positions: Matrix, out: Matrix, failed: Indices
-) -> None:
-    for row in range(len(positions)):
-        if not control[STOP]:
-            theta = positions[row].ctypes.data
-            failed[row] = call(constrain, control[HANDLE], theta, out[row].ctypes.data, rng)
+    start = time.perf_counter()
+    write_output(context, positions, seed, out)
+    return time.perf_counter() - start

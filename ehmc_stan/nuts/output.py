@@ -5,25 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ehmc_stan.core.arrays import Floats
-from ehmc_stan.core.draws import Draws
-
-# Stan's sampler columns, in its order, with ArviZ's names.
-COLUMNS = {
-    "lp__": "lp",
-    "accept_stat__": "acceptance_rate",
-    "stepsize__": "step_size",
-    "treedepth__": "tree_depth",
-    "n_leapfrog__": "n_steps",
-    "divergent__": "diverging",
-    "energy__": "energy",
-}
+from ehmc_stan.core.draws import SAMPLER_COLUMNS, Draws
 
 
 class NutsOutput(NamedTuple):
     """The raw output of a NUTS run. Only `values` is thinned."""
 
     values: Floats  # (chain, draw, column), constrained
-    statistics: Floats  # (chain, iteration, COLUMNS), warm-up first
+    statistics: Floats  # (chain, iteration, SAMPLER_COLUMNS), warm-up first
     seconds: Floats  # (chain, 2): of warm-up, and of sampling
     backend: str
 
@@ -35,7 +24,7 @@ def summarize(
 
     Under thinning, a draw's `n_steps` and `diverging` also cover the skipped iterations after it.
     """
-    columns = dict(zip(COLUMNS.values(), np.moveaxis(output.statistics, 2, 0), strict=True))
+    columns = dict(zip(SAMPLER_COLUMNS.values(), np.moveaxis(output.statistics, 2, 0), strict=True))
     kept = np.arange(warmup, output.statistics.shape[1], thin)
     stats: dict[str, Any] = {name: column[:, kept] for name, column in columns.items()}
     stats["tree_depth"] = stats["tree_depth"].astype(np.int64)

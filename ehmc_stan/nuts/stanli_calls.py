@@ -15,7 +15,7 @@ import numpy as np
 import stanli
 
 from ehmc_stan.core.arrays import Floats
-from ehmc_stan.nuts.output import COLUMNS
+from ehmc_stan.core.draws import SAMPLER_COLUMNS
 from ehmc_stan.stan.switches import Switches, switched_on
 
 # The number of progress reports per chain. It is small because each calls back into Python.
@@ -66,7 +66,7 @@ def _run_chain(run: Run, chain: Chain, number: int) -> tuple[Floats, Floats, Flo
     with switched_on(run.switches):
         model, library = stanli.Model(**run.model), stanli._lib
     done = np.memmap(run.progress, np.int64, "r+")[number : number + 1]
-    if model.n_unconstrained != run.dimension or tuple(COLUMNS) != stanli.SAMPLER_COLUMNS:
+    if model.n_unconstrained != run.dimension or tuple(SAMPLER_COLUMNS) != stanli.SAMPLER_COLUMNS:
         raise RuntimeError("The embedded runtime lays out this model in another way.")
     fixed = {"chains": 1, "num_threads": 1, "save_warmup": 1, "inits": chain.start}
     sampler = _fill_options(
@@ -78,7 +78,7 @@ def _run_chain(run: Run, chain: Chain, number: int) -> tuple[Floats, Floats, Flo
     )
     iterations = sampler.warmup + sampler.samples
     positions = np.empty((iterations, run.dimension))
-    statistics = np.empty((iterations, len(COLUMNS)))
+    statistics = np.empty((iterations, len(SAMPLER_COLUMNS)))
     progress = stanli._SampleProgressCallback(lambda _chain, count, *_: done.fill(count))
     poll = stanli._SamplePollCallback()
     if run.timeout:

@@ -69,7 +69,7 @@ class ExecutorRunner(Runner):
         self._local.__exit__()
         worker.forget(self._key)  # the workers may be threads of this process
 
-    def map(
+    def execute(
         self,
         task: Callable[..., Result],
         jobs: Sequence[tuple[Any, ...]],

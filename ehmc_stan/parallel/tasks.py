@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from ehmc_stan.core.arrays import Integers
+from ehmc_stan.parallel.journal import Journal, key_of
 from ehmc_stan.stan.console import Console
 from ehmc_stan.stan.model import Model
 
@@ -48,15 +49,34 @@ class Runner(ABC):
             it, so it follows the number of chains, and never that of the workers.
         tally: Is told the evaluations so far, whenever a `map` is polled.
         console: Gets what the program prints in a task.
+        journal: Keeps the results of `map` for a checkpoint, and gives them back after a kill.
     """
 
     def __init__(self, model: Model) -> None:
         self.model, self.evaluations, self.fast_math, self.width = model, 0, False, LEAST_WIDTH
         self.tally: Callable[[int], None] = lambda _: None
         self.console = Console()
+        self.journal: Journal | None = None
+
+    def map(
+        self,
+        task: Callable[..., Result],
+        jobs: Sequence[tuple[Any, ...]],
+        watch: Callable[[int], None] | None = None,
+    ) -> list[Result]:
+        """Do as `execute` does, but by way of the journal if there is one."""
+        if self.journal is None:
+            return self.execute(task, jobs, watch)
+        key, before = key_of(task, jobs), self.evaluations
+        if known := self.journal.recall(key):
+            self.evaluations += known[1]
+            return known[0]
+        results = self.execute(task, jobs, watch)
+        self.journal.record(key, results, self.evaluations - before)
+        return results
 
     @abstractmethod
-    def map(
+    def execute(
         self,
         task: Callable[..., Result],
         jobs: Sequence[tuple[Any, ...]],

@@ -135,7 +135,7 @@ class ThreadRunner(Runner):
             self._borrowed.append(runtime_threads.borrow())
         return self._borrowed[n].submit(batch.work_fast)
 
-    def map(
+    def execute(
         self,
         task: Callable[..., Result],
         jobs: Sequence[tuple[Any, ...]],

@@ -1,5 +1,6 @@
 """Building the ArviZ result from the samplers' draws. Its arrays are views, not copies."""
 
+import json
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -31,23 +32,31 @@ def build_result(
     model: Model,
     labels: Labels,
     ehmc: SamplerRun,
-    calibration: Calibration,
+    calibration: Calibration | None,
     nuts: SamplerRun | None = None,
 ) -> Any:
-    """Give an InferenceData, or on ArviZ 1.x a DataTree, that holds both runs."""
+    """Give an InferenceData, or on ArviZ 1.x a DataTree, that holds both runs.
+
+    Draws without statistics get no `sample_stats`, and their attributes go to the posterior.
+    """
     arrangement = arrange(labels, model)
     indexes = _indexes(arrangement.coords.items())
-    groups = _run_groups(ehmc, arrangement, indexes, PREFIXES["ehmc"])
+    groups = _run_groups(ehmc, arrangement, indexes, PREFIXES["ehmc"], model.recipe.name)
     if arrangement.observed:
         groups["observed_data"] = _dataset(arrangement.observed, indexes, {})
-    groups["calibration"] = calibration_dataset(calibration)
+    if calibration is not None:
+        groups["calibration"] = calibration_dataset(calibration)
     if nuts is not None:
-        groups |= _run_groups(nuts, arrangement, indexes, PREFIXES["nuts"])
+        groups |= _run_groups(nuts, arrangement, indexes, PREFIXES["nuts"], model.recipe.name)
     return make_tree(groups)
 
 
 def _run_groups(
-    run: SamplerRun, arrangement: Arrangement, indexes: dict[str, PandasIndex], prefix: str
+    run: SamplerRun,
+    arrangement: Arrangement,
+    indexes: dict[str, PandasIndex],
+    prefix: str,
+    name_of_model: str,
 ) -> dict[str, xr.Dataset]:
     values = run.draws.values
     indexes = indexes | _indexes(zip(SAMPLE_DIMS, map(np.arange, values.shape), strict=False))
@@ -61,11 +70,24 @@ def _run_groups(
         if group == "posterior":
             sampled = (name for name, e in entries.items() if e.variable.block == "parameters")
             attrs["parameters"] = " ".join(sampled)
+            attrs |= {"model": name_of_model, "columns": _column_order(arrangement)}
+            attrs |= {} if run.draws.stats else run.attrs
         if arrays:
             groups[prefix + group] = _dataset(arrays, indexes, attrs)
     stats = {name: (SAMPLE_DIMS, array) for name, array in run.draws.stats.items()}
-    groups[prefix + "sample_stats"] = _dataset(stats, indexes, run.attrs)
+    if stats:
+        groups[prefix + "sample_stats"] = _dataset(stats, indexes, run.attrs)
     return groups
+
+
+def _column_order(arrangement: Arrangement) -> str:
+    """List, as JSON, each variable's name in Stan, its group and its name there, in order."""
+    places = [
+        (entry.variable.start, entry.variable.name, group, name)
+        for group, entries in arrangement.groups.items()
+        for name, entry in entries.items()
+    ]
+    return json.dumps([place[1:] for place in sorted(places, key=lambda place: place[0])])
 
 
 def _shaped(values: Floats, variable: Variable) -> NDArray[Any]:

@@ -34,7 +34,7 @@ def _rows_to_skip(settings: dict[str, str]) -> int:
     return -(-int(warmup) // max(1, int(settings.get("thin", "1"))))
 
 
-def _read_chain(path: FilePath) -> tuple[list[str], Floats]:
+def _read_chain(path: FilePath) -> tuple[list[str], Floats, dict[str, str]]:
     settings: dict[str, str] = {}
     names: list[str] = []
     rows, number = [], 0
@@ -59,22 +59,22 @@ def _read_chain(path: FilePath) -> tuple[list[str], Floats]:
         raise EhmcError(f"Cannot read {path}, line {number}: {error}.") from None
     if not rows:
         raise EhmcError(f"{path} holds no draws.")
-    return names, np.array(rows)
+    return names, np.array(rows), settings
 
 
-def read_stan_csv(paths: Sequence[FilePath]) -> dict[str, NDArray[Any]]:
-    """Give each variable of the files as (chain, draw, ...), with a chain for each file."""
+def read_stan_csv(paths: Sequence[FilePath]) -> tuple[dict[str, NDArray[Any]], str | None]:
+    """Give each variable as (chain, draw, ...), with a chain for each file. Give the seed too."""
     chains = [_read_chain(path) for path in paths]
-    names, first = chains[0]
-    for path, (others, rows) in zip(paths, chains, strict=True):
+    names, first, settings = chains[0]
+    for path, (others, rows, _) in zip(paths, chains, strict=True):
         if others != names:
             raise EhmcError(f"{path} has other columns than {paths[0]}.")
         if len(rows) != len(first):
             raise EhmcError(f"{path} has {len(rows):,} draws, but {paths[0]} has {len(first):,}.")
-    values, variables = np.array([rows for _, rows in chains]), {}
+    values, variables = np.array([rows for _, rows, _ in chains]), {}
     for variable in parse_names(",".join(names)):
         try:
             variables[variable.name] = variable.read(values)
         except ValueError:
             raise EhmcError(f"{paths[0]} lacks some columns of '{variable.name}'.") from None
-    return {name: array for name, array in variables.items() if not name.endswith("__")}
+    return variables, settings.get("seed")

@@ -4,15 +4,17 @@ import inspect
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from glob import glob
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
 from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.results.compat import groups_of
 from ehmc_stan.results.csv_reader import read_stan_csv
 from ehmc_stan.results.files import read_netcdf
 from ehmc_stan.results.labels import SAMPLE_DIMS
@@ -20,21 +22,39 @@ from ehmc_stan.results.labels import SAMPLE_DIMS
 Variables = dict[str, NDArray[Any]]
 
 
-def read_fit(fit: Any, argument: str) -> Variables:
-    """Give each variable as (chain, draw, ...). `argument` names the fit in messages."""
+class EarlierFit(NamedTuple):
+    """Each variable as (chain, draw, ...), the seed if it is known, and the groups of a result."""
+
+    variables: Variables
+    seed: int | None
+    groups: Mapping[str, xr.Dataset]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The number of chains, and of draws in each."""
+        return next(iter(self.variables.values())).shape[:2]
+
+
+def read_fit(fit: Any, argument: str) -> EarlierFit:
+    """`argument` names the fit in messages."""
+    groups: dict[str, xr.Dataset] = {}
+    if isinstance(fit, str | os.PathLike):
+        fit = _csv_files(fit, argument) or read_netcdf(fit)
     if hasattr(fit, "stan_variables"):
-        variables = _of_cmdstanpy(fit, argument)
-    elif isinstance(fit, str | os.PathLike):
-        variables = _of_path(fit, argument)
+        variables, seed = _of_cmdstanpy(fit, argument), _seed_of_cmdstanpy(fit)
     elif (
-        fit and isinstance(fit, list | tuple) and all(isinstance(f, str | os.PathLike) for f in fit)
+        isinstance(fit, list | tuple) and fit and all(isinstance(f, str | os.PathLike) for f in fit)
     ):
-        variables = read_stan_csv(fit)
+        variables, seed = read_stan_csv(fit)
     else:
-        variables = _of_dataset(_posterior(fit, argument))
-    if any(0 in array.shape[:2] for array in variables.values()):
+        posterior = _posterior(fit, argument)
+        with suppress(EhmcError):
+            groups = groups_of(fit)
+        variables = _of_dataset(posterior)
+        seed = groups.get("sample_stats", posterior).attrs.get("seed")
+    if not variables or any(0 in array.shape[:2] for array in variables.values()):
         raise EhmcError(f"`{argument}` holds no draws.")
-    return variables
+    return EarlierFit(variables, int(str(seed)) if str(seed).isdigit() else None, groups)
 
 
 def _posterior(fit: Any, argument: str) -> xr.Dataset:
@@ -72,18 +92,24 @@ def _of_cmdstanpy(fit: Any, argument: str) -> Variables:
     return {n: a.reshape(chains, len(a) // chains, *a.shape[1:]) for n, a in variables.items()}
 
 
-def _of_path(given: str | os.PathLike[str], argument: str) -> Variables:
+def _seed_of_cmdstanpy(fit: Any) -> Any:
+    with suppress(AttributeError, LookupError):  # CmdStanPy 2
+        return fit.config.model_extra["random"]["seed"]
+    with suppress(AttributeError, LookupError):
+        return fit.metadata.cmdstan_config["seed"]
+    return None
+
+
+def _csv_files(given: str | os.PathLike[str], argument: str) -> list[str]:
+    """List the CSV files that a file, a folder or a pattern stands for. Any other file has none."""
     path = Path(given).expanduser()
     if path.is_dir():
         files = [str(file) for file in path.glob("*.csv")]
     elif not path.exists() and "*" in str(path):
         files = glob(str(path))  # noqa: PTH207 (the pattern may be absolute)
-    elif path.suffix.lower() == ".csv":
-        return read_stan_csv([given])
     else:
-        return _of_dataset(_posterior(read_netcdf(given), argument))
+        return [os.fspath(given)] if path.suffix.lower() == ".csv" else []
     if not files:
         raise EhmcError(f"`{argument}` is '{os.fspath(given)}', where there is no CSV file.")
     # Chain 10 comes after chain 9.
-    files.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
-    return read_stan_csv(files)
+    return sorted(files, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))

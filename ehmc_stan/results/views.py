@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.diagnostics.convergence import TAILS
 from ehmc_stan.diagnostics.ess import effective_size
-from ehmc_stan.results.compat import make_tree
-from ehmc_stan.results.runs import PREFIXES, checked_groups, runs_of
+from ehmc_stan.results.compat import groups_of, make_tree
+from ehmc_stan.results.runs import PREFIXES, StoredRun, checked_groups
 
 _MOMENTS = ("mean", "mcse", "sd", f"{TAILS[0]:.0%}", "50%", f"{TAILS[1]:.0%}")
 
@@ -42,7 +43,7 @@ def nuts_view(idata: Any) -> Any:
 
 def summary(idata: Any, var_names: Sequence[str] | str | None = None) -> pd.DataFrame:
     """Summarize the posterior, with a row for each scalar. Indices start at 1, as in Stan."""
-    run = runs_of(idata)[0]
+    run = StoredRun("ehmc", groups_of(idata)["posterior"], xr.Dataset())
     columns = run.select(list(run.posterior.data_vars) if var_names is None else var_names)
     bulk, tail, rhat, _ = columns.diagnostics
     moments = dict(zip(_MOMENTS, columns.measure(_moments, len(_MOMENTS)), strict=True))

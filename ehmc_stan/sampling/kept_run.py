@@ -1,5 +1,10 @@
-"""The kept run: chains of the fixed kernel, started from particles."""
+"""The kept run: chains of the fixed kernel, started from particles.
 
+The chains can pause after any block of draws, and go on as if they had not.
+"""
+
+import time
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,19 +17,27 @@ from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.reporter import Reporter
 from ehmc_stan.core.sampler import Sampler
 from ehmc_stan.core.weights import resample
+from ehmc_stan.diagnostics.causes import failed_output
 from ehmc_stan.diagnostics.nested_rhat import superchains
 from ehmc_stan.kernels.chains import (
+    BLOCK_DRAWS,
+    COLUMNS,
+    COMPONENT,
     FAILED,
     STATISTICS,
     STEP_SIZE,
     Chains,
+    ChainState,
+    continue_chains,
+    first_state,
     read_trace,
-    run_chains,
     starting_points,
+    trace_slots,
 )
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, THETA
 from ehmc_stan.native.control import STOP
 from ehmc_stan.parallel.tasks import Runner, Stopped, TaskContext
+from ehmc_stan.stan.model import Model
 from ehmc_stan.transport.inverse import to_standard
 
 # For its audit, a run also keeps up to this many draws unconstrained, in up to this many numbers.
@@ -33,13 +46,12 @@ _TYPES = {"n_steps": np.int64, "retries": np.int64, "component": np.int64, "dive
 
 
 class Sampled(NamedTuple):
-    """A run's draws and warnings. `trace` has some draws unconstrained, as (chain, draw, ...)."""
+    """A run's draws for its audit. `trace` has some unconstrained, as (chain, draw, ...)."""
 
     draws: Draws
     trace: ScoredPoints
     traced_components: Integers
     failures: Floats  # θ at the start and the end of some divergences, shaped (divergence, 2, d)
-    doubts: list[str]
 
 
 class Interrupted(KeyboardInterrupt):
@@ -50,28 +62,119 @@ class Interrupted(KeyboardInterrupt):
         self.draws, self.calibration = draws, calibration
 
 
+class Paused(NamedTuple):
+    """One chain between two blocks of draws. `generator` is the state of its bit generator."""
+
+    state: ChainState
+    generator: dict[str, Any]
+
+
+class _Start(NamedTuple):
+    position: Floats
+    seed: np.random.SeedSequence
+
+
+@dataclass
+class KeptChains:
+    """The chains of a run under way.
+
+    Attributes:
+        output: Room for the draws of the planned length, of which the first `done` are made.
+        paused: Each chain's state, once it has begun.
+        extended_at: The length at which the run was last lengthened, or 0.
+        message: Stan's message about generated quantities that failed.
+        seconds: The wall time of the draws so far.
+    """
+
+    output: Chains
+    paused: list[Paused] = field(default_factory=list)
+    done: int = 0
+    extended_at: int = 0
+    message: str = ""
+    seconds: float = 0.0
+
+    @property
+    def length(self) -> int:
+        return int(self.output.statistics.shape[1])
+
+    def lengthen(self, length: int) -> None:
+        """Make room for chains of a greater length. The further draws are not traced."""
+        statistics, values = (_with_room(array, length) for array in self.output[:2])
+        self.output = self.output._replace(statistics=statistics, values=values)
+        self.extended_at = self.done
+
+    def draws(self, sampler: Sampler) -> Draws:
+        return _as_draws(self.output.statistics, self.output.values, sampler)
+
+    def sampled(self, sampler: Sampler) -> Sampled:
+        statistics, _, trace, ends = self.output
+        labels = statistics[:, trace_slots(self.length, trace.shape[1]) >= 0, COMPONENT]
+        failures = ends[np.isfinite(ends).all(axis=(1, 2))]
+        return Sampled(self.draws(sampler), read_trace(trace), labels.astype(np.int64), failures)
+
+    def doubts(self) -> tuple[str, ...]:
+        failed = self.output.statistics[:, :, FAILED]
+        return (
+            (failed_output(int(failed.sum()), failed.size, self.message),) if failed.any() else ()
+        )
+
+
+def _with_room(array: Floats, length: int) -> Floats:
+    longer = np.zeros((len(array), length, array.shape[2]))
+    longer[:, : array.shape[1]] = array
+    return longer
+
+
+def _as_draws(statistics: Floats, values: Floats, sampler: Sampler) -> Draws:
+    stats: dict[str, Any] = {
+        name: statistics[:, :, column].astype(_TYPES.get(name, np.float64))
+        for column, name in enumerate(STATISTICS)
+        if name != "component" or len(sampler.components) > 1
+    }
+    return Draws(values, stats)
+
+
+def new_chains(model: Model, schedule: Schedule) -> KeptChains:
+    """Make room for a run. Its memory is not touched until the draws arrive."""
+    (count, length, _), dimension = schedule, model.dimension
+    room = min(TRACED_DRAWS, TRACED_NUMBERS // (dimension + 1))
+    traced = min(max(1, room // count), length)
+    return KeptChains(
+        Chains(
+            statistics=np.zeros((count, length, COLUMNS)),
+            values=np.empty((count, length, model.layout.width)),
+            trace=np.zeros((count, traced, 2 * dimension + 1)),
+            failures=np.full((count, 2, dimension), np.nan),
+        )
+    )
+
+
 def _run_chain(
     context: TaskContext,
     sampler: Sampler,
-    start: Floats,
-    schedule: Schedule,
-    traced: int,
-    seed: np.random.SeedSequence,
-) -> tuple[Chains, str]:
-    """Run one chain. Give Stan's message with it if any generated quantities failed."""
-    model, (points, components) = context.model, starting_points(context, sampler, start[None])
-    if points[0, NUMBERS, DENSITY] == -np.inf and not context.control[STOP]:
-        reason = model.explain(points[0, THETA, :-2]) or "the density is not finite"
-        raise EhmcError(f"A chain cannot start at its particle. Stan's last message: {reason}")
-    chain = run_chains(
-        context, sampler, points, seed, schedule.draws, schedule.thin, traced, True, components
-    )
-    failed = np.flatnonzero(chain.statistics[0, :, FAILED])
-    if not len(failed):
-        return chain, ""
-    positions = chain.values[0, failed, : model.dimension]
-    chain.values[0, failed] = model.constrain_parameters(positions)
-    return chain, model.explain(positions[-1])
+    origin: _Start | Paused,
+    slots: Integers,
+    thin: int,
+    output_seeds: list[int],
+) -> tuple[Chains, Paused, str]:
+    """Run one chain on. Give Stan's message with it if any generated quantities failed."""
+    model = context.model
+    if isinstance(origin, Paused):
+        state, rng = origin.state, np.random.default_rng(0)
+        rng.bit_generator.state = origin.generator
+    else:
+        points, components = starting_points(context, sampler, origin.position[None])
+        if points[0, NUMBERS, DENSITY] == -np.inf and not context.control[STOP]:
+            reason = model.explain(points[0, THETA, :-2]) or "the density is not finite"
+            raise EhmcError(f"A chain cannot start at its particle. Stan's last message: {reason}")
+        state, rng = first_state(points, components), np.random.default_rng(origin.seed)
+    chain, state = continue_chains(context, sampler, state, rng, slots, thin, output_seeds)
+    message = ""
+    if len(failed := np.flatnonzero(chain.statistics[0, :, FAILED])):
+        positions = chain.values[0, failed, : model.dimension]
+        chain.values[0, failed] = model.constrain_parameters(positions)
+        message = model.explain(positions[-1])
+    return chain, Paused(state, dict(rng.bit_generator.state)), message
 
 
 def _starting_particles(calibration: Calibration, count: int, rng: np.random.Generator) -> Integers:
@@ -89,68 +192,88 @@ def _starting_particles(calibration: Calibration, count: int, rng: np.random.Gen
     return chosen
 
 
-def _gather(chains: list[Chains], length: int) -> Draws:
-    """Stack the chains, and free each once it is copied."""
-    statistics = np.concatenate([chain.statistics[:, :length] for chain in chains])
-    values = np.empty((len(chains), length, chains[0].values.shape[2]))
-    for row in reversed(values):
-        row[:] = chains.pop().values[0, :length]
-    stats: dict[str, Any] = {
-        name: statistics[:, :, column].astype(_TYPES.get(name, np.float64))
-        for column, name in enumerate(STATISTICS)
-    }
-    return Draws(values, stats)
+def _stream(seeds: np.random.SeedSequence, *branch: int) -> np.random.SeedSequence:
+    return np.random.SeedSequence(seeds.entropy, spawn_key=(*seeds.spawn_key, *branch))
 
 
-def _partial(results: list[tuple[Chains, str] | None]) -> Draws | None:
-    """After an interruption, give the most draws that can be had from chains of one length."""
-    chains = [result[0] for result in results if result is not None]
-    lengths = [np.count_nonzero(chain.statistics[0, :, STEP_SIZE]) for chain in chains]
-    length = max(lengths, key=lambda n: n * sum(m >= n for m in lengths), default=0)
-    long_enough = [chain for chain, n in zip(chains, lengths, strict=True) if n >= length]
-    return _gather(long_enough, int(length)) if length else None
+def _starts(
+    calibration: Calibration, chains: KeptChains, seeds: np.random.SeedSequence
+) -> list[_Start]:
+    """Each chain has its own stream, so the draws do not depend on where it runs."""
+    count = len(chains.output.statistics)
+    groups = superchains(count, chains.length)
+    chosen = _starting_particles(calibration, groups, np.random.default_rng(seeds))
+    positions = calibration.particles.positions[chosen]
+    return [_Start(positions[n % groups], _stream(seeds, n)) for n in range(count)]
 
 
-def run(
+def _output_seeds(
+    model: Model, chains: KeptChains, count: int, seeds: np.random.SeedSequence
+) -> list[list[int]]:
+    """Give each chain a seed for each block of its next `count` draws, if it needs them."""
+    if not model.has_random_output:
+        return [[0]] * len(chains.output.statistics)
+    first = chains.done - chains.extended_at
+    shape = -(-(first + count) // BLOCK_DRAWS), len(chains.output.statistics)
+    rng = np.random.default_rng(_stream(seeds, 0, chains.extended_at))
+    return list(rng.integers(2**31, size=shape)[first // BLOCK_DRAWS :].T.tolist())
+
+
+def advance(
     runner: Runner,
     calibration: Calibration,
-    schedule: Schedule,
+    chains: KeptChains,
+    count: int,
+    thin: int,
     seeds: np.random.SeedSequence,
     reporter: Reporter,
-) -> Sampled:
-    """Run the chains. Each has its own stream, so the draws do not depend on where it runs."""
-    count, sampler = schedule.chains, calibration.sampler
-    groups = superchains(count, schedule.draws)
-    starts = _starting_particles(calibration, groups, np.random.default_rng(seeds))
-    positions = calibration.particles.positions[starts]
-    room = min(TRACED_DRAWS, TRACED_NUMBERS // (positions.shape[1] + 1))
-    traced = min(max(1, room // count), schedule.draws)
+) -> None:
+    """Make the next `count` draws of each chain: whole blocks, or all that are left."""
+    start, output, sampler = time.perf_counter(), chains.output, calibration.sampler
+    rows = slice(chains.done, chains.done + count)
+    slots = trace_slots(chains.length, 0 if chains.extended_at else output.trace.shape[1])[rows]
+    traced = slots[slots >= 0]
+    slots[slots >= 0] = np.arange(len(traced))
+    origins = chains.paused or _starts(calibration, chains, seeds)
     jobs = [
-        (sampler, positions[n % groups], schedule, traced, seed)
-        for n, seed in enumerate(seeds.spawn(count))
-    ]
-    reporter.stage("Sampling", count * schedule.draws)
-    try:
-        results = runner.map(_run_chain, jobs, lambda done: reporter.update(max(0, done - count)))
-    except Stopped as stop:
-        raise Interrupted(_partial(stop.results), calibration) from None
-    chains, reasons = (list(column) for column in zip(*results, strict=True))
-    del results
-    failures = int(sum(chain.statistics[0, :, FAILED].sum() for chain in chains))
-    doubts = []
-    if failures:
-        doubts.append(
-            f"The generated quantities failed in {failures} of {count * schedule.draws} draws, and "
-            "are NaN there. The parameters of those draws are right. Stan's last message: "
-            f"{max(reasons, key=bool) or 'none'}"
+        (sampler, origin, slots, thin, own)
+        for origin, own in zip(
+            origins, _output_seeds(runner.model, chains, count, seeds), strict=True
         )
-    trace = read_trace(np.concatenate([chain.trace for chain in chains]))
-    ends = np.concatenate([chain.failures for chain in chains])
-    draws = _gather(chains, schedule.draws)
-    # A traced draw is the last of its stretch of draws.
-    labels = draws.stats["component"][
-        :, -(-np.arange(1, traced + 1) * schedule.draws // traced) - 1
     ]
-    if len(sampler.components) == 1:
-        del draws.stats["component"]
-    return Sampled(draws, trace, labels, ends[np.isfinite(ends).all(axis=(1, 2))], doubts)
+    # Evaluating a start counts as a unit of work too.
+    before = len(jobs) * (chains.done - chains.extended_at - (not chains.paused))
+    try:
+        results: list[Any] = runner.execute(
+            _run_chain, jobs, lambda done: reporter.update(max(0, before + done))
+        )
+    except Stopped as stop:
+        raise Interrupted(_partial(chains, rows, stop.results, sampler), calibration) from None
+    chains.paused = [result[1] for result in results]
+    chains.message = max((*(result[2] for result in results), chains.message), key=bool)
+    while results:  # each is freed once it is copied
+        (made, _, _), n = results.pop(), len(results)
+        output.statistics[n, rows], output.values[n, rows] = made.statistics[0], made.values[0]
+        output.trace[n, traced] = made.trace[0]
+        if not np.isnan(made.failures).all():
+            output.failures[n] = made.failures[0]
+    chains.done += count
+    chains.seconds += time.perf_counter() - start
+
+
+def _partial(chains: KeptChains, rows: slice, results: list[Any], sampler: Sampler) -> Draws | None:
+    """After an interruption, give the most draws that can be had from chains of one length."""
+    statistics, values = chains.output[:2]
+    for n, result in enumerate(results):
+        if result is not None:
+            statistics[n, rows], values[n, rows] = result[0].statistics[0], result[0].values[0]
+            results[n] = None
+    return draws_so_far(chains, sampler)
+
+
+def draws_so_far(chains: KeptChains, sampler: Sampler) -> Draws | None:
+    statistics, values = chains.output[:2]
+    lengths = np.count_nonzero(statistics[:, :, STEP_SIZE], axis=1)
+    length = max(lengths, key=lambda n: n * np.count_nonzero(lengths >= n))
+    kept = lengths >= length, slice(length)
+    return _as_draws(statistics[kept], values[kept], sampler) if length else None

@@ -1,6 +1,6 @@
 """Sampling with a second chance: the one place where data flows back to an earlier stage."""
 
-import time
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +13,15 @@ from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.plan import Plan
 from ehmc_stan.core.reporter import Reporter
 from ehmc_stan.diagnostics import causes
-from ehmc_stan.diagnostics.convergence import Diagnostics
+from ehmc_stan.diagnostics.convergence import Diagnostics, diagnose
+from ehmc_stan.diagnostics.ess import measurable
 from ehmc_stan.kernels.budget import MOST_STEPS_PER_DRAW
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.sampling import kept_run
 from ehmc_stan.sampling.audit import Audit, lost_states
 from ehmc_stan.sampling.kept_run import Interrupted
+from ehmc_stan.sampling.progress import Keeper, Progress
+from ehmc_stan.sampling.run_length import Goal, planned_length, shortfall
 
 # Draws that already cost this share of the most allowed cannot be bettered by more work.
 EXHAUSTED = 0.5
@@ -37,40 +40,92 @@ class Run(NamedTuple):
     seconds: float
 
 
-def sample_and_recalibrate(
-    runner: Runner,
-    plan: Plan,
-    calibration: Calibration,
-    schedule: Schedule,
-    seed: int,
-    reporter: Reporter,
-) -> Run:
-    """Run the chains and audit them. If they fail, calibrate again from their draws and rerun.
+@dataclass
+class Sampling:
+    """The stages of a call after its first calibration."""
 
-    A failed run is charged to calibration. Its draws are not returned, but the kept run must cover
-    them.
-    """
-    discarded: list[ScoredPoints] = []
-    while True:
-        checked = plan.fast_math and calibration.findings.fast_math
-        runner.fast_math = bool(checked and runner.model.has_fast_mode)
-        attempt, start = len(discarded), time.perf_counter()
-        streams = np.random.SeedSequence(seed, spawn_key=(SAMPLING, attempt))
-        sampled = kept_run.run(runner, calibration, schedule, streams, reporter)
-        seconds = time.perf_counter() - start
+    runner: Runner
+    plan: Plan
+    schedule: Schedule
+    seed: int
+    reporter: Reporter
+    keeper: Keeper = field(default_factory=Keeper)
+
+    def run(self, progress: Progress, goal: Goal | None = None) -> Run:
+        """Run chains until some pass their audit, and then on until they meet the goal."""
         try:
-            rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(AUDITING, attempt)))
-            audit = Audit(runner, plan, calibration, sampled, rng)
-            if not (audit.faults and attempt < plan.recalibrations and _can_improve(audit)):
-                found, others = _causes(audit, discarded), tuple(sampled.doubts)
-                return Run(sampled.draws, calibration, audit.diagnostics, found, others, seconds)
-            discarded.append(sampled.trace)
-            work = Workspace(runner, plan, reporter, seed, (RECALIBRATING, attempt + 1))
-            _log_discarded_run(work, calibration, audit, seconds)
-            calibration = offline.recalibrate(work, calibration, audit.evidence(schedule.thin))
+            diagnostics = None
+            while progress.causes is None:
+                self._fill(progress)
+                diagnostics = self._audit(progress)
+            return self._lengthen(progress, goal, diagnostics)
+        except Interrupted:
+            raise
         except KeyboardInterrupt:
-            raise Interrupted(sampled.draws, calibration) from None
-        del sampled, audit  # so that two runs are never in memory at once
+            chains, calibration = progress.chains, progress.calibration
+            draws = kept_run.draws_so_far(chains, calibration.sampler) if chains else None
+            raise Interrupted(draws, calibration) from None
+
+    def _fill(self, progress: Progress) -> None:
+        """Run the chains to their planned length."""
+        runner, calibration = self.runner, progress.calibration
+        checked = self.plan.fast_math and calibration.findings.fast_math
+        runner.fast_math = bool(checked and runner.model.has_fast_mode)
+        chains = progress.chains = progress.chains or kept_run.new_chains(
+            runner.model, self.schedule
+        )
+        seeds = np.random.SeedSequence(self.seed, spawn_key=(SAMPLING, len(progress.discarded)))
+        if chains.done < chains.length:
+            name = "Sampling on for min_ess" if chains.extended_at else "Sampling"
+            self.reporter.stage(name, self.schedule.chains * (chains.length - chains.extended_at))
+        while chains.done < chains.length:
+            count, thin = self.keeper.stretch(chains), self.schedule.thin
+            kept_run.advance(runner, calibration, chains, count, thin, seeds, self.reporter)
+            self.keeper.reached(progress, runner.evaluations)
+
+    def _audit(self, progress: Progress) -> Diagnostics | None:
+        """Accept the chains and give their diagnostics, or calibrate again from their draws.
+
+        A failed run is charged to calibration. Its draws are not returned, but the kept run must
+        cover them.
+        """
+        runner, plan, old, chains = self.runner, self.plan, progress.calibration, progress.chains
+        assert chains is not None
+        attempt, sampled = len(progress.discarded), chains.sampled(old.sampler)
+        seeds = np.random.SeedSequence(self.seed, spawn_key=(AUDITING, attempt))
+        audit = Audit(runner, plan, old, sampled, np.random.default_rng(seeds))
+        if not (audit.faults and attempt < plan.recalibrations and _can_improve(audit)):
+            progress.causes = _causes(audit, progress.discarded)
+            return audit.diagnostics
+        work = Workspace(runner, plan, self.reporter, self.seed, (RECALIBRATING, attempt + 1))
+        _log_discarded_run(work, old, audit, chains.seconds)
+        new = offline.recalibrate(work, old, audit.evidence(self.schedule.thin))
+        progress.calibration, progress.chains = new, None
+        progress.discarded.append(sampled.trace)
+        self.keeper.reached(progress, runner.evaluations)
+        return None
+
+    def _lengthen(self, progress: Progress, goal: Goal | None, known: Diagnostics | None) -> Run:
+        model, chains, calibration = self.runner.model, progress.chains, progress.calibration
+        assert chains is not None and progress.causes is not None
+        while True:
+            self._fill(progress)
+            diagnostics = known or diagnose(
+                chains.output.values[:, :, : model.layout.parameter_width]
+            )
+            if goal is None or not model.dimension:
+                break
+            enough = measurable(self.schedule.chains, chains.length)
+            if (
+                length := planned_length(goal, diagnostics, chains.length, enough)
+            ) == chains.length:
+                break
+            chains.lengthen(length)
+            known = None
+        self.keeper.reached(progress, self.runner.evaluations, finished=True)
+        short = shortfall(goal, diagnostics, model.parameter_names) if goal else ()
+        draws, others = chains.draws(calibration.sampler), (*short, *chains.doubts())
+        return Run(draws, calibration, diagnostics, progress.causes, others, chains.seconds)
 
 
 def _can_improve(audit: Audit) -> bool:

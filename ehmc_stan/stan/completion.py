@@ -1,6 +1,7 @@
 """Completing the values of some parameters to a point that meets every constraint."""
 
 from contextlib import suppress
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -86,21 +87,50 @@ def _overwrite_in_turn(model: Model, values: Values, point: Floats) -> tuple[Flo
     return point, row
 
 
-def _overwrite(handle: Handle, values: Values, point: Floats) -> tuple[Floats, Floats]:
-    """Constrain `point`, insert the values, and copy their unconstrained coordinates back."""
+def unconstrain_with(handle: Handle, values: Values, point: Floats) -> tuple[Floats, Floats]:
+    """Constrain `point`, insert the values, and unconstrain that row. Give both."""
     try:
         start = handle.constrain(point)
     except StanError as error:
         raise BadValueError(f"no other values fit: {_reason(error)}") from None
-    row, point = start.copy(), point.copy()
+    if not values:
+        return point, start
+    with suppress(StanError):
+        return handle.unconstrain(row := _with(start, values)), row
+    values = {variable: _mended(handle, start, variable, a) for variable, a in values.items()}
+    with suppress(StanError):
+        return handle.unconstrain(row := _with(start, values)), row
+    # Stan may not name the variable at fault.
+    for variable, array in values.items():
+        variable.write(start, array)
+        try:
+            point = handle.unconstrain(start)
+        except StanError as error:
+            reason = _reason(error)
+            raise BadValueError(f"'{variable.name}' breaks its constraint: {reason}") from None
+    return point, start
+
+
+def _with(row: Floats, values: Values) -> Floats:
+    row = row.copy()
     for variable, array in values.items():
         variable.write(row, array)
-    try:
-        placed = handle.unconstrain(row) if values else point
-    except StanError:  # which may not name the variable
-        row = start
-        for variable, array in values.items():
-            placed = _insert(handle, row, variable, array)
+    return row
+
+
+def _mended(handle: Handle, row: Floats, variable: Variable, array: NDArray[Any]) -> NDArray[Any]:
+    """Undo any rounding that Stan refuses. `row` is a valid row of all the parameters."""
+    if variable.kind == "real" and array.ndim:
+        for candidate in chain([array], rounding.nearby(array)):
+            with suppress(StanError):
+                handle.unconstrain(_with(row, {variable: candidate}))
+                return candidate
+    return array
+
+
+def _overwrite(handle: Handle, values: Values, point: Floats) -> tuple[Floats, Floats]:
+    """Give `point` with the coordinates of these values, and its constrained row."""
+    (placed, row), point = unconstrain_with(handle, values, point), point.copy()
     given = {variable.root for variable in values}
     for variable in parse_names(handle.unconstrained_names()):
         if variable.root in given:
@@ -109,20 +139,6 @@ def _overwrite(handle: Handle, values: Values, point: Floats) -> tuple[Floats, F
                 raise BadValueError(f"'{variable.name}' must lie strictly inside its bounds")
             point[coordinates] = placed[coordinates]
     return point, row
-
-
-def _insert(handle: Handle, row: Floats, variable: Variable, array: NDArray[Any]) -> Floats:
-    """Write a variable into a row, undoing any rounding that Stan refuses. Unconstrain the row."""
-    variable.write(row, array)
-    try:
-        return handle.unconstrain(row)
-    except StanError as error:
-        reason = _reason(error)
-    for candidate in rounding.nearby(array, array.ndim) if variable.kind == "real" else ():
-        variable.write(row, candidate)
-        with suppress(StanError):
-            return handle.unconstrain(row)
-    raise BadValueError(f"'{variable.name}' breaks its constraint: {reason}")
 
 
 def _reason(error: StanError) -> str:

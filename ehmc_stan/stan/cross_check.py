@@ -181,4 +181,5 @@ def _on_plain_path(model: Model, kind: str) -> Model:
         raise EhmcError(f'{problem} Without it, the output fails. Pass backend="bridgestan".')
     advice = 'The result is right, but slower to make. For speed, pass backend="bridgestan".'
     safe.doubts, safe.evaluations = (*model.doubts, f"{problem} {advice}"), model.evaluations
+    safe.whole_program = model.whole_program
     return safe

@@ -140,9 +140,9 @@ class Handle:
     def unconstrained_names(self) -> str:
         return str(self.library.functions.bs_param_unc_names(self.address).decode())
 
-    def gradient(self, position: Floats) -> tuple[float, Floats]:
+    def gradient(self, position: Floats, propto: bool = True) -> tuple[float, Floats]:
         out = np.empty(self.dimension + 1)
-        self._evaluate("bs_log_density_gradient", True, True, position, out, out[1:].ctypes.data)
+        self._evaluate("bs_log_density_gradient", propto, True, position, out, out[1:].ctypes.data)
         return float(out[0]), out[1:]
 
     def constrain(

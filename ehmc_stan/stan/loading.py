@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.request import BACKENDS, BRIDGESTAN, EMBEDDED
@@ -25,10 +25,18 @@ _LIBRARY_SUFFIXES = (".so", ".dylib", ".dll")
 _STAN_CODE = re.compile(r"\b(data|parameters|model|quantities)\s*\{.*;", re.DOTALL)
 
 Notify = Callable[[str], None]
+# What a call uses of a model. The embedded backend leaves the rest out, which then cannot fail.
+Need = Literal["both", "density", "output"]
 
 
 def load_model(
-    model: Any, data: Any, *, seed: int, backend: str = "auto", notify: Notify = lambda _: None
+    model: Any,
+    data: Any,
+    *,
+    seed: int,
+    backend: str = "auto",
+    notify: Notify = lambda _: None,
+    need: Need = "both",
 ) -> Model:
     """Load a program, a built library, a `StanModel` or a `CmdStanModel`.
 
@@ -40,7 +48,7 @@ def load_model(
         return _check_backend(backend, _wrap_stan_model(model, data))
     if isinstance(model, str | os.PathLike) and Path(model).suffix.lower() in _LIBRARY_SUFFIXES:
         return _check_backend(backend, _load_library(model, data, seed))
-    return _Loader(_program(model), data, seed, notify).load(backend)
+    return _Loader(_program(model), data, seed, notify, need).load(backend)
 
 
 def _program(model: Any) -> Program:
@@ -67,8 +75,8 @@ def _program(model: Any) -> Program:
 class _Loader:
     """A program with its checked data, ready to be loaded on either backend."""
 
-    def __init__(self, program: Program, data: Any, seed: int, notify: Notify) -> None:
-        self.program, self.seed, self.notify = program, seed, notify
+    def __init__(self, program: Program, data: Any, seed: int, notify: Notify, need: Need) -> None:
+        self.program, self.seed, self.notify, self.need = program, seed, notify, need
         # Stan checks the program first, whatever the backend: our parser relies on that.
         self.mir: str | None = None
         with suppress(UnsupportedError):
@@ -98,15 +106,21 @@ class _Loader:
             except compiled.BuildError as error:
                 failure = str(error)
         try:
-            model = self._embed(self.program, self.mir)
+            needed = self._needed()
+            model = self._embed(needed, self.mir if needed is self.program else None)
+            model.whole_program = self.program
         except UnsupportedError as error:
             return self._after_refusal(str(error), may_compile, failure)
         model.doubts = (f"The embedded backend was used instead. {failure}",) if failure else ()
         return model
 
+    def _needed(self) -> Program:
+        unused = {"density": GENERATED, "output": "model"}.get(self.need)
+        return self.program.without(unused) if unused else self.program
+
     def _after_refusal(self, reason: str, may_compile: bool, failure: str | None) -> Model:
         with printing_to(None):
-            place = where_refused(self.program, self.data.json, self.seed, reason)
+            place = where_refused(self._needed(), self.data.json, self.seed, reason)
         problem = f"The embedded backend cannot run all of '{self.program.path}': {reason}{place}."
         if may_compile and not failure and compiled.can_be_had():
             self.notify(f"{problem} It goes to BridgeStan.")
@@ -119,7 +133,8 @@ class _Loader:
         problem += (
             f" Unless that is a fault in the program, it needs the compiled backend. {remedy}"
         )
-        if names := ", ".join(d.name for d in self.program.declarations[GENERATED]):
+        names = ", ".join(d.name for d in self.program.declarations[GENERATED])
+        if names and self.need == "both":
             with suppress(UnsupportedError):
                 model = self._embed(self.program.without_generated(), None)
                 model.doubts = (

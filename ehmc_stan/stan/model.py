@@ -21,7 +21,7 @@ from ehmc_stan.stan.declarations import Declaration, names_in
 from ehmc_stan.stan.expressions import evaluate
 from ehmc_stan.stan.layout import label_coordinates, read_layout
 from ehmc_stan.stan.library import Handle, Library, NativeObject, StanError
-from ehmc_stan.stan.program import PARAMETERS, Program
+from ehmc_stan.stan.program import GENERATED, PARAMETERS, Program
 from ehmc_stan.stan.switches import Switches, switched_on
 from ehmc_stan.stan.text import digest
 
@@ -96,12 +96,15 @@ class Model:
         data: Mapping[str, NDArray[Any]],
     ) -> None:
         self._handle, self.program = handle, program
+        # `program` may lack a block that the call does not need.
+        self.whole_program = program
         self._partial_handles: dict[str, Handle | None] = {}
         self._fast_handles: dict[Library, embedded.DirectHandle] = {}
         self.recipe, self.data, self.backend = recipe, data, recipe.backend
         self.handle, self.dimension = handle.address, handle.dimension
         self.gradient_address = handle.library.address("bs_log_density_gradient")
         self.constrain_address = handle.library.address("bs_param_constrain")
+        self.unconstrain_address = handle.library.address("bs_param_unconstrain")
         self.thread_safe = "STAN_THREADS=true" in handle.info
         self._unknown_sizes = False
         self.layout = read_layout(handle, program, self._declared_shapes)
@@ -131,9 +134,9 @@ class Model:
                 self._fast_handles[runtime] = embedded.DirectHandle(runtime, inputs, fast=True)
         return self._fast_handles[runtime]
 
-    def gradient(self, position: Floats) -> tuple[float, Floats]:
+    def gradient(self, position: Floats, propto: bool = True) -> tuple[float, Floats]:
         """Give the log density and its gradient at one point. The caller counts the evaluation."""
-        return self._handle.gradient(position)
+        return self._handle.gradient(position, propto)
 
     def output(self, position: Floats, seed: int) -> Floats:
         """Give one row of output, with its generated quantities drawn from this seed."""
@@ -142,6 +145,10 @@ class Model:
     def new_rng(self, seed: int) -> NativeObject:
         """Create a random number generator for generated quantities. Each thread needs its own."""
         return self._handle.new_rng(seed)
+
+    @cached_property
+    def has_random_output(self) -> bool:
+        return self.program is None or "_rng" in self.program.blocks(GENERATED)
 
     @cached_property
     def parameter_names(self) -> tuple[str, ...]:
@@ -155,11 +162,11 @@ class Model:
     @cached_property
     def fingerprint(self) -> Fingerprint:
         """Hashes of the program, the data and the parameters, and a readable parameter list."""
-        if self.program is None:
+        if self.whole_program is None:
             program, random = self._handle.names() + self._handle.info, False
         else:
-            program = "".join(self.program.code.split())
-            random = "_rng" in self.program.blocks("transformed data")
+            program = "".join(self.whole_program.code.split())
+            random = "_rng" in self.whole_program.blocks("transformed data")
         description = ", ".join(
             f"{v.name}{list(v.shape) if v.shape else ''}"
             for v in self.layout.variables

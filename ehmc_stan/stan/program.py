@@ -111,6 +111,13 @@ class Program:
         """Give where a block starts and ends in the source, or (0, 0) if there is none."""
         return self._spans.get(name, (0, 0))
 
+    def without(self, name: str) -> "Program":
+        """Give the program without a block. The others keep their lines."""
+        start, end = self.span(name)
+        lines = "\n" * self.source.count("\n", start, end)
+        source = self.source[:start] + lines + self.source[end:]
+        return Program(source, self.path, self.origins) if end else self
+
     def without_generated(self) -> "Program":
         """Give the program without its generated quantities, which are always its last block."""
         end = self._spans.get(GENERATED, (len(self.source),))[0]

@@ -36,19 +36,17 @@ _PROJECTIONS: tuple[Callable[[Floats], Floats], ...] = (
 )
 
 
-def nearby(values: Floats, rank: int) -> Iterator[Floats]:
+def nearby(values: Floats) -> Iterator[Floats]:
     """Give the projections onto Stan's constraints that change nothing beyond rounding.
 
-    The variable has the last `rank` axes. A built library does not tell its types, so the caller
-    tries which of these Stan accepts.
+    A built library does not tell its types, so the caller tries which of these Stan accepts.
     """
-    axes = tuple(range(values.ndim - rank, values.ndim))
-    for project in _PROJECTIONS if rank and values.size else ():
+    for project in _PROJECTIONS if values.size else ():
         try:
             with np.errstate(all="ignore"):
                 moved = project(values)
         except ValueError:  # the variable has too few axes, or is not square
             continue
-        limit = TOLERANCE * abs(values).max(axis=axes, keepdims=True)
+        limit = TOLERANCE * abs(values).max()
         if moved.shape == values.shape and (abs(moved - values) <= limit).all():
             yield moved

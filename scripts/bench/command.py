@@ -14,9 +14,11 @@ PARTS = {
     "memory": "memory beyond the draws of a sparse model at 10,000 and 100,000 dimensions",
     "overhead": "a leapfrog step, a second thread, start-up and compilation",
     "runtime": "the embedded runtime's two paths on posteriordb, their check's cost, and loading",
+    "evidence": "log_evidence on ten models with exact answers, beside a Gaussian proposal",
+    "long": "min_ess on the suite and its bias, and checkpoints under SIGKILL",
     "cluster": "two workers against one, the serial share, and what a refit saves",
 }
-SEEDS = {"suite": 3, "hard": 10}
+SEEDS = {"suite": 3, "hard": 10, "evidence": 20}
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -28,7 +30,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("part", choices=PARTS)
     parser.add_argument("--posteriordb", type=Path, help="a checkout of stan-dev/posteriordb")
     parser.add_argument("--output", type=Path, default=Path("runs"), help="default: runs")
-    parser.add_argument("--seeds", type=int, help="default: 3 for suite, 10 for hard, else 1")
+    parser.add_argument("--seeds", type=int, help="default: suite 3, hard 10, evidence 20, else 1")
     parser.add_argument("--only", nargs="+", default=[], metavar="POSTERIOR_OR_FAMILY")
     parser.add_argument("--seed", type=int, default=1, help="the first seed; default: 1")
     parser.add_argument("--runs", type=int, help="of each family or model; default: 63, sbc 200")
@@ -40,9 +42,9 @@ def main(arguments: list[str] | None = None) -> None:
     parser = _parser()
     chosen = parser.parse_args(arguments)
     part, checkout, folder = chosen.part, chosen.posteriordb, chosen.output
-    if part in ("suite", "large", "sweep", "runtime") and checkout is None:
+    if part in ("suite", "large", "sweep", "runtime", "long") and checkout is None:
         parser.error(f"{part} needs --posteriordb")
-    from bench import cluster, hard, large, overhead, runtime, suite
+    from bench import cluster, evidence, hard, large, long_runs, overhead, runtime, suite
     from testbed import report
 
     seeds = list(range(chosen.seed, chosen.seed + (chosen.seeds or SEEDS.get(part, 1))))
@@ -59,5 +61,7 @@ def main(arguments: list[str] | None = None) -> None:
         "memory": lambda: hard.memory(folder, chosen.seed),
         "overhead": lambda: overhead.overhead(checkout),
         "runtime": lambda: runtime.runtime(checkout),
+        "evidence": lambda: evidence.evidence(seeds, chosen.only),
+        "long": lambda: long_runs.long_runs(checkout, chosen.seed, chosen.only),
         "cluster": cluster.cluster,
     }[part]()

@@ -14,7 +14,7 @@ import ehmc_stan
 from bench import posteriordb, samplers
 from bench.problem import MODELS, Problem
 from bench.tables import geometric_mean, print_table
-from ehmc_stan.api import pipeline
+from ehmc_stan.api import pipeline, resources
 from ehmc_stan.stan import cross_check, embedded
 from ehmc_stan.stan.loading import load_model
 
@@ -72,8 +72,8 @@ def check_share(checkout: Path) -> None:
 
         return run
 
-    for name in ("verified", "verified_in_branches"):
-        setattr(pipeline, name, timed(getattr(pipeline, name)))
+    resources.verified = timed(resources.verified)
+    pipeline.verified_in_branches = timed(pipeline.verified_in_branches)
     ratios = {}
     for name in (posteriordb.SUITE[0], *posteriordb.SUITE):  # the first run loads the code
         spent[0], start = 0.0, time.process_time()

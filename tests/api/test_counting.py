@@ -9,7 +9,7 @@ import pytest
 import ehmc_stan
 from bench import simulated, synthetic
 from ehmc_stan import Settings
-from ehmc_stan.api import pipeline
+from ehmc_stan.api import resources
 from ehmc_stan.stan import embedded
 from ehmc_stan.stan.library import Handle
 
@@ -24,7 +24,7 @@ PAPER = {"family": "gaussian", "training_particles": 500, "particles": 40, "max_
 @pytest.fixture
 def calls(monkeypatch):
     """Put counting C functions between compiled code and the model, in both of its modes."""
-    counter, kept, load_model = itertools.count(), [], pipeline.load_model
+    counter, kept, load_model = itertools.count(), [], resources.load_model
 
     def counted(owner, form):
         real = form(owner.gradient_address)
@@ -44,7 +44,7 @@ def calls(monkeypatch):
     for owner in (Handle, embedded.DirectHandle):  # the checks of the runtime call these
         count_method(owner, owner.gradient)
     monkeypatch.setattr(embedded, "DirectHandle", build_counted)
-    monkeypatch.setattr(pipeline, "load_model", load_counted)
+    monkeypatch.setattr(resources, "load_model", load_counted)
     return counter
 
 

@@ -1,6 +1,7 @@
 """The command line."""
 
 import errno
+import json
 import os
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 from programs import BERNOULLI, BERNOULLI_DATA, same_draws, sample
+from scipy import special
 
 import ehmc_stan
 from ehmc_stan import cli
@@ -112,4 +114,21 @@ def test_the_module_runs_and_the_manual_has_every_option():
     page = (Path(__file__).parents[2] / "docs/command-line.md").read_text(encoding="utf-8")
     for command in cli.main.commands.values():
         for option in command.params:
-            assert option.name == "model" or (option.help and option.opts[-1] in page)
+            assert option.param_type_name == "argument" or (option.help and option.opts[-1] in page)
+
+
+def test_a_fit_is_carried_on_from_its_file():
+    run("sample", *JOB, "-o", "fit.nc", "--min-ess", 5000, "--checkpoint", "saved")
+    assert read_netcdf("fit.nc")["posterior"].sizes["draw"] > 1250 and Path("saved").exists()
+    paths = run("write-stan-csv", "fit.nc", "csv").stdout.splitlines()
+    assert len(paths) == 4
+    Path("odds.stan").write_text(
+        "parameters { real theta; } generated quantities { real odds = theta / (1 - theta); }"
+    )
+    table = run(
+        "generate-quantities", "odds.stan", *paths, "-o", "odds.nc", "--backend", "embedded"
+    )
+    assert "odds" in table.stdout and "odds" in read_netcdf("odds.nc")["posterior"]
+    value = float(run("log-evidence", *JOB, "fit.nc").stdout.split()[2])
+    ones = sum(json.loads(BERNOULLI_DATA.read_text())["y"])
+    assert value == pytest.approx(special.betaln(1 + ones, 13 - ones), abs=0.01)

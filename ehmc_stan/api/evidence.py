@@ -1,0 +1,194 @@
+"""`log_evidence`: the log marginal likelihood of a fit."""
+
+import re
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ehmc_stan.api import arguments
+from ehmc_stan.api.resources import open_resources
+from ehmc_stan.calibration.calibration import Calibration
+from ehmc_stan.core import validation
+from ehmc_stan.core.arrays import Floats
+from ehmc_stan.core.errors import (
+    EhmcError,
+    SamplingInterrupted,
+    each_doubt_once,
+    issued_doubts,
+    warn,
+)
+from ehmc_stan.diagnostics.advice import RHAT_LIMIT
+from ehmc_stan.diagnostics.convergence import diagnose
+from ehmc_stan.evidence.bridge import Estimate
+from ehmc_stan.evidence.estimation import (
+    COMPARED_DRAWS,
+    FEWEST_EVALUATIONS,
+    estimate_evidence,
+    is_same_density,
+)
+from ehmc_stan.evidence.priors import doubts_about_priors
+from ehmc_stan.sampling import given_draws
+from ehmc_stan.stan.model import Model
+
+if TYPE_CHECKING:
+    from ehmc_stan.results.earlier_fits import EarlierFit
+
+# By default as many evaluations are spent as the fit did, but at most this many.
+MOST_EVALUATIONS = 2**15
+# Beyond this standard error, or with a sum that rests on fewer draws, the error's own estimate is
+# too rough to rely on.
+LARGEST_ERROR, LEAST_OVERLAP = 0.2, 50
+
+# The warnings of a fit that are about its draws, rather than its arguments or its speed.
+_ABOUT_THE_DRAWS = re.compile(
+    r"R-hat|effective sample size|divergent|mixes slowly|had mixed|missing from the draws"
+    r"|multimodal|was discarded|chain stuck|as a wall|posteriors disagree"
+)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The result of `log_evidence`.
+
+    Attributes:
+        value: The log marginal likelihood. The difference of two is a log Bayes factor.
+        standard_error: The Monte Carlo standard error of `value`.
+        evaluations: The evaluations of the model that it cost.
+        seed: The seed that repeats it.
+        warnings: The warnings that it gave.
+    """
+
+    value: float
+    standard_error: float
+    evaluations: int
+    seed: int
+    warnings: tuple[str, ...]
+
+
+@each_doubt_once()
+def log_evidence(
+    model: Any,
+    data: Any = None,
+    idata: Any = None,
+    *,
+    seed: int | None = None,
+    evaluations: int | None = None,
+    parallel_chains: int | None = None,
+    show_progress: bool = True,
+    backend: str = "auto",
+    executor: Any = None,
+    show_console: bool = False,
+    **unknown: Any,
+) -> Evidence:
+    """Estimate the log marginal likelihood of a fit, by bridge sampling from its calibration's map.
+
+    It is the log of the integral of the program's density over its parameters, with every constant
+    that a `~` statement or a `_lupdf` drops. A prior counts as it is written, so one that a bound
+    cuts off needs its `T[ , ]`. `help(sample)` has the forms of the arguments that the two share.
+
+    Args:
+        model, data: The Stan program and the data of the fit.
+        idata: The result of `sample`, or its file. Any other fit that `generate_quantities` takes
+            will do too, with a Gaussian as the proposal.
+        seed: Fixes the estimate, on any number of threads or workers.
+        evaluations: About how many evaluations of the model to spend, and at least 400. The
+            default is as many as the fit did, up to 32,768.
+        backend: What evaluates the model.
+        parallel_chains, executor: The most threads to use, or the workers to use in their place.
+        show_progress, show_console: Whether to show progress bars, and what the program prints.
+        **unknown: Any other name is refused with advice.
+
+    Returns:
+        An `Evidence`, with `value` and `standard_error`.
+
+    Raises:
+        EhmcError: If the fit is of other data or another density, if the constants cannot be
+            restored, and for a fault in the program, the data or an argument.
+        SamplingInterrupted: On Ctrl-C. Its `idata` is None.
+
+    Warns:
+        EhmcWarning: If the estimate cannot be trusted, or a prior is improper or not normalized.
+    """
+    given = dict(locals())
+    arguments.refuse_unknown_for(log_evidence, unknown)
+    request = arguments.read_request(given)
+    if evaluations is not None:
+        evaluations = validation.whole(FEWEST_EVALUATIONS)("evaluations", evaluations)
+    from ehmc_stan.results.earlier_fits import read_fit
+
+    try:
+        fit = read_fit(idata, "idata")
+        calibration = Calibration.load(fit.groups) if "calibration" in fit.groups else None
+        with open_resources(request) as resources:
+            own_seed = request.seed if fit.seed is None else fit.seed
+            loaded = resources.load(model, data, own_seed, "density")
+            rows = given_draws.parameter_rows(loaded, fit.variables, fit.shape, "idata")
+            stored = _statistic(fit, "lp")
+            with resources.runner(loaded) as runner:
+                positions = given_draws.unconstrain(runner, rows)
+                runner.evaluations += _check_fit(loaded, calibration, positions, stored)
+                warn(*doubts_about_priors(loaded))
+                estimate = estimate_evidence(
+                    runner,
+                    positions,
+                    stored,
+                    calibration.sampler if calibration else None,
+                    evaluations or _default_evaluations(fit),
+                    np.random.default_rng(request.seed),
+                    resources.reporter,
+                )
+    except KeyboardInterrupt:
+        raise SamplingInterrupted("Interrupted while estimating the evidence.") from None
+    warn(*_doubts(fit, rows, estimate))
+    value, error, _ = estimate
+    return Evidence(value, error, runner.evaluations, request.seed, tuple(issued_doubts()))
+
+
+def _statistic(fit: "EarlierFit", name: str) -> Floats | None:
+    stats = fit.groups.get("sample_stats")
+    if stats is None or name not in stats or stats[name].shape != fit.shape:
+        return None
+    return np.asarray(stats[name].values, dtype=float)
+
+
+def _default_evaluations(fit: "EarlierFit") -> int:
+    steps = _statistic(fit, "n_steps")
+    if steps is None:
+        return MOST_EVALUATIONS
+    calibration = fit.groups["sample_stats"].attrs.get("calibration_evaluations", 0)
+    return min(max(int(steps.sum() + np.sum(calibration)), FEWEST_EVALUATIONS), MOST_EVALUATIONS)
+
+
+def _check_fit(
+    model: Model, calibration: Calibration | None, positions: Floats, stored: Floats | None
+) -> int:
+    """Refuse a fit of another posterior. Give the evaluations that this took."""
+    if calibration is None:
+        return 0
+    then, now = calibration.fingerprint, model.fingerprint
+    if then.parameters != now.parameters:
+        raise EhmcError(f"The fit has other parameters than this program: {then.description}.")
+    if then.data == now.data and then.program == now.program:
+        return 0
+    # The program may differ only in its output, or in data that only its output uses.
+    if is_same_density(model, positions, stored):
+        return COMPARED_DRAWS
+    other = "other data" if then.data != now.data else "another program"
+    raise EhmcError(f"The fit is of {other}, so its draws are not of this posterior. Sample again.")
+
+
+def _doubts(fit: "EarlierFit", rows: Floats, estimate: Estimate) -> list[str]:
+    stats = fit.groups.get("sample_stats")
+    stored = str(stats.attrs.get("warnings", "")) if stats is not None else ""
+    found = [text for text in stored.split("\n\n") if _ABOUT_THE_DRAWS.search(text)]
+    if not found and (rhat := np.fmax.reduce(diagnose(rows).rhat, initial=1.0)) > RHAT_LIMIT:
+        found = [f"R-hat is {rhat:.3f}, so its chains disagree."]
+    doubts = [f"The evidence is no better than the fit, which is in doubt: {t}" for t in found[:1]]
+    if estimate.standard_error > LARGEST_ERROR or estimate.overlap < LEAST_OVERLAP:
+        doubts.append(
+            "The evidence cannot be trusted, and its error may exceed the standard error of "
+            f"{estimate.standard_error:.2g}: the proposal overlaps the posterior in only about "
+            f"{estimate.overlap:,.0f} draws. Raise `evaluations`, and the fit's iter_sampling."
+        )
+    return doubts

@@ -1,0 +1,85 @@
+"""The constant by which Stan's log density falls short of the model's own."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+from scipy.special import gammaln
+
+from ehmc_stan.core.arrays import Floats
+from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.core.request import EMBEDDED
+from ehmc_stan.stan import embedded
+from ehmc_stan.stan.layout import parse_names
+from ehmc_stan.stan.library import StanError
+from ehmc_stan.stan.model import Model
+from ehmc_stan.stan.program import PARAMETERS, Program
+from ehmc_stan.stan.statements import with_constants
+
+# Log densities that differ by less than this, beside the second's share of their size, are equal.
+TOLERANCE, ROUNDING = 1e-6, 1e-12
+
+_WAY_OUT = "Write the statements as `target += ..._lpdf(...)`, and sample again."
+
+
+def is_constant(differences: Floats, densities: Floats) -> bool:
+    return bool(np.ptp(differences) <= 2 * TOLERANCE + ROUNDING * abs(densities).max())
+
+
+def _whole_density(model: Model) -> Callable[[Floats], tuple[float, Floats]]:
+    if model.backend != EMBEDDED:
+        return lambda position: model.gradient(position, propto=False)
+    if model.program is None:
+        raise EhmcError(
+            "The constants of this model cannot be restored: the embedded runtime needs its source "
+            "for that. Pass the .stan file."
+        )
+    try:
+        code = embedded.with_scalar_truncations(model.program.without_generated()).code
+        program = Program(with_constants(code), "the program")
+        inputs = model.embedded_inputs._replace(mir=embedded.compile_to_mir(program))
+        return embedded.construct(inputs).gradient
+    except (EhmcError, StanError, embedded.UnsupportedError) as error:
+        raise EhmcError(
+            "The embedded backend cannot restore the constants of this program's `~` statements. "
+            f'Pass backend="bridgestan". Or else: {_WAY_OUT} The cause: {str(error)[-300:]}'
+        ) from None
+
+
+def dropped_constant(model: Model, positions: Floats, densities: Floats) -> float:
+    """Give what must be added to Stan's log densities, with one evaluation at each position."""
+    whole, found = _whole_density(model), np.full(len(positions), np.nan)
+    for n, position in enumerate(positions):
+        with suppress(StanError):
+            found[n] = whole(position)[0]
+    if not np.isfinite(found).all():
+        raise EhmcError(
+            "With its constants, the log density is not finite at the draws. The data may be "
+            "outside the support of a distribution."
+        )
+    if not is_constant(found - densities, found):
+        raise EhmcError(
+            "The constants that the `~` statements drop differ between draws, as when a branch on "
+            "a parameter chooses the statement. So the draws are not of the model as it is "
+            f"written, and give no evidence for it. {_WAY_OUT}"
+        )
+    return float(np.mean(found - densities))
+
+
+def with_radii(model: Model, positions: Floats, rng: np.random.Generator) -> tuple[Floats, float]:
+    """Give each unit vector's coordinates a length again, and the log of what those integrate to.
+
+    Stan gives the coordinates a standard Gaussian factor, under which their length has a χ
+    distribution whatever their direction. The evidence is with respect to the sphere's surface.
+    """
+    declared = model.program.declarations[PARAMETERS] if model.program else ()
+    names = {d.name for d in declared if "unit_vector" in d.text}
+    sizes = {v.name: v.shape[-1] for v in model.layout.parameters if v.name in names and v.size}
+    log_integral, positions = 0.0, positions.copy() if sizes else positions
+    for variable in parse_names(model.parameter_handle.unconstrained_names()) if sizes else ():
+        if size := sizes.get(variable.name):
+            radii = np.sqrt(rng.chisquare(size, (*positions.shape[:-1], variable.size // size)))
+            positions[..., variable.start : variable.stop] *= radii.repeat(size, axis=-1)
+            log_integral += radii.shape[-1] * ((size / 2 - 1) * math.log(2) + gammaln(size / 2))
+    return positions, float(log_integral)

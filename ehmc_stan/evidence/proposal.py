@@ -1,0 +1,106 @@
+"""The proposal of bridge sampling: the calibration's maps, corrected where the draws say so."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, ndtri
+
+from ehmc_stan.core.arrays import Floats
+from ehmc_stan.core.sampler import Sampler
+from ehmc_stan.core.transport import Transport
+from ehmc_stan.core.weights import normalized
+from ehmc_stan.kernels.trajectories import as_scored, evaluate_under
+from ehmc_stan.parallel.tasks import Runner
+from ehmc_stan.transport import linear
+from ehmc_stan.transport.inverse import to_standard
+from ehmc_stan.transport.partition import locate, make_partition
+
+# Scrambled Sobol' points serve for this many coordinates. Beyond them they gain nothing.
+SOBOL_COORDINATES = 256
+# A full covariance is fitted only with this many effective draws for each coordinate.
+DRAWS_A_COORDINATE = 3
+# A correction must gain this many times what Akaike's criterion asks. Its fit uses up half of the
+# draws, and a map that is nearly exact is better left alone.
+PENALTY = 2.0
+# Points are evaluated this many numbers at a time.
+BLOCK_NUMBERS = 2**21
+
+
+class Proposal(NamedTuple):
+    """A mixture of standard Gaussians under maps. A single map may have a `correction` first."""
+
+    transports: tuple[Transport, ...]
+    log_weights: tuple[float, ...] = (0.0,)
+    correction: Transport | None = None
+
+    def log_density(self, positions: Floats) -> Floats:
+        """Give the normalized log density, which is −∞ at a point that is not finite."""
+        partition = make_partition(self.transports, self.log_weights)
+        densities = logsumexp(locate(partition, positions)[1] + partition.log_weights, axis=1)
+        if self.correction is not None:
+            z = to_standard(self.transports[0], positions)
+            densities += linear.Gaussian(self.correction).log_density(z) + (z * z).sum(axis=1) / 2
+        constant = positions.shape[1] / 2 * math.log(2 * math.pi)
+        return np.asarray(np.nan_to_num(densities - constant, nan=-np.inf, neginf=-np.inf))
+
+    def log_ratios(self, runner: Runner, count: int, rng: np.random.Generator) -> Floats:
+        """Draw a set of `count` even points, and give Stan's density over this one at each."""
+        z = _even_gaussians(count, runner.model.dimension, rng)
+        # Systematic resampling gives each component its share, in a stretch of the even points.
+        shares = np.cumsum(normalized(np.array(self.log_weights)))[:-1]
+        owners = np.searchsorted(shares, (np.arange(count) + rng.random()) / count)
+        z = z if self.correction is None else linear.forward(self.correction, z)
+        ratios = np.empty(count)
+        for k, transport in enumerate(self.transports):
+            own = np.flatnonzero(owners == k)
+            for rows in np.array_split(own, -(-len(own) * z.shape[1] // BLOCK_NUMBERS) or 1):
+                if len(rows):
+                    positions, _, densities = as_scored(evaluate_under(runner, transport, z[rows]))
+                    ratios[rows] = densities - self.log_density(positions)
+        return np.where(np.isfinite(ratios), ratios, -np.inf)
+
+
+def _even_gaussians(count: int, dimension: int, rng: np.random.Generator) -> Floats:
+    """Give randomized quasi-Monte Carlo points, each of which is a standard Gaussian draw."""
+    from scipy.stats import qmc
+
+    z, even = rng.standard_normal((count, dimension)), min(dimension, SOBOL_COORDINATES)
+    engine = qmc.Sobol(even, seed=int(rng.integers(2**63)))
+    # The points lie on a grid, whose first line is 0.
+    z[:, :even] = ndtri(engine.random(count) + 0.5 / engine.maxn)
+    return z
+
+
+def _corrections(z: Floats, effective: float) -> list[tuple[Transport, int]]:
+    """Give Gaussians that are fitted to the points, each with its number of free values."""
+    dimension, mean = z.shape[1], z.mean(axis=0)
+    found = [(linear.from_covariance(mean, z.var(axis=0)), 2 * dimension)]
+    if 1 < dimension < effective / DRAWS_A_COORDINATE:
+        full = linear.from_covariance(mean, np.cov(z, rowvar=False))
+        found.append((full, dimension * (dimension + 3) // 2))
+    return found
+
+
+def choose_proposal(sampler: Sampler | None, training: Floats, effective: float) -> Proposal:
+    """Give the proposal that fits some draws best, for the number of values fitted to them.
+
+    The candidates are the calibration's maps as they are, a Gaussian under a single map, and a
+    Gaussian in Stan's own coordinates.
+    """
+    bases, candidates = [linear.identity(training.shape[1])], []
+    if sampler is not None:
+        candidates.append((Proposal(sampler.transports, sampler.log_weights), 0))
+        bases += sampler.transports if len(sampler.transports) == 1 else ()
+    for base in bases:
+        z = to_standard(base, training)
+        if np.isfinite(z).all() and len(z) > 1 and z.std(axis=0).all():
+            candidates += [
+                (Proposal((base,), correction=c), n) for c, n in _corrections(z, effective)
+            ]
+
+    def merit(candidate: tuple[Proposal, int]) -> float:
+        proposal, free = candidate
+        return float(proposal.log_density(training).mean() - PENALTY * free / effective)
+
+    return max(candidates, key=merit)[0] if candidates else Proposal((bases[0],))

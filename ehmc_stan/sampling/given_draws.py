@@ -1,0 +1,154 @@
+"""Draws that were made earlier: their unconstrained points, and a program's output at them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ehmc_stan.core.arrays import Floats
+from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.core.messages import did_you_mean
+from ehmc_stan.core.reporter import Reporter
+from ehmc_stan.core.request import EMBEDDED
+from ehmc_stan.diagnostics.causes import failed_output
+from ehmc_stan.native.control import DONE, HANDLE, STOP
+from ehmc_stan.native.jit import Indices, Matrix, compiled
+from ehmc_stan.native.model_calls import call, call_fast
+from ehmc_stan.parallel.evaluation import MOST_BLOCKS, evaluate_here
+from ehmc_stan.parallel.tasks import Runner, TaskContext
+from ehmc_stan.stan.completion import unconstrain_with
+from ehmc_stan.stan.model import Model
+from ehmc_stan.stan.numbers import BadValueError, describe, label
+
+# A job has at least this many draws.
+FEWEST_DRAWS = 64
+
+
+def parameter_rows(
+    model: Model, variables: Mapping[str, NDArray[Any]], shape: tuple[int, ...], argument: str
+) -> Floats:
+    """Take the model's parameters by name, as rows shaped (chain, draw, column)."""
+    rows = np.empty((*shape, model.layout.parameter_width))
+    for variable in (each for each in model.layout.parameters if each.size):
+        name = variable.name
+        if name not in variables:
+            raise EhmcError(
+                f"The program's parameter '{name}' is missing from `{argument}`."
+                f"{did_you_mean(name, variables)}"
+            )
+        array = variables[name]
+        if variable.kind == "complex" and array.dtype.kind == "f" and array.shape[-1] == 2:
+            array = array[..., 0] + 1j * array[..., 1]
+        if array.shape[2:] != variable.shape:
+            raise EhmcError(
+                f"The parameter '{name}' is {describe(variable.shape)} in the program with this "
+                f"data, but {describe(array.shape[2:])} in each draw of `{argument}`."
+            )
+        if array.dtype.kind not in ("iufc" if variable.kind == "complex" else "iuf"):
+            raise EhmcError(f"In `{argument}`, the parameter '{name}' holds {array.dtype} values.")
+        if len(places := np.argwhere(~np.isfinite(array))):
+            chain, draw, *index = places[0].tolist()
+            raise EhmcError(
+                f"In `{argument}`, '{label(name, tuple(index))}' is not finite in draw {draw} of "
+                f"chain {chain}."
+            )
+        variable.write(rows, array)
+    return rows
+
+
+@compiled
+def _unconstrain_rows(
+    control: Indices, unconstrain: int, rows: Matrix, out: Matrix, failed: Indices
+) -> None:
+    for row in range(len(rows)):
+        if not control[STOP]:
+            # This function of Stan's takes four pointers too. The last is for an error message.
+            values, position = rows[row].ctypes.data, out[row].ctypes.data
+            failed[row] = call_fast(unconstrain, control[HANDLE], values, position, 0)
+
+
+@compiled
+def _constrain_rows(
+    control: Indices, constrain: int, rng: int, positions: Matrix, out: Matrix, failed: Indices
+) -> None:
+    for row in range(len(positions)):
+        if not control[STOP]:
+            theta = positions[row].ctypes.data
+            failed[row] = call(constrain, control[HANDLE], theta, out[row].ctypes.data, rng)
+            control[DONE] += 1
+
+
+def _unconstrain_block(context: TaskContext, rows: Floats, first: int, draws: int) -> Floats:
+    model, failed = context.model, np.zeros(len(rows), np.int64)
+    positions = np.zeros((len(rows), model.dimension))
+    _unconstrain_rows(context.control, model.unconstrain_address, rows, positions, failed)
+    for n in np.flatnonzero(failed):  # perhaps only for their rounding
+        values = {variable: variable.read(rows[n]) for variable in model.layout.parameters}
+        try:
+            start = np.full(model.dimension, 0.5)
+            positions[n] = unconstrain_with(model.parameter_handle, values, start)[0]
+        except BadValueError as error:
+            chain, draw = divmod(first + int(n), draws)
+            raise EhmcError(f"In draw {draw} of chain {chain} of the fit, {error}.") from None
+    return positions
+
+
+def _starts(count: int) -> range:
+    """Give where each block begins. The blocks do not depend on the number of workers."""
+    return range(0, count, max(FEWEST_DRAWS, -(-count // MOST_BLOCKS)))
+
+
+def unconstrain(runner: Runner, rows: Floats) -> Floats:
+    """Give the points of rows shaped (chain, draw, column). A value on its bound gives infinity."""
+    chains, draws, width = rows.shape
+    flat, starts = rows.reshape(chains * draws, width), _starts(chains * draws)
+    jobs = [(flat[first : first + starts.step], first, draws) for first in starts]
+    positions = np.concatenate(runner.map(_unconstrain_block, jobs))
+    return positions.reshape(chains, draws, runner.model.dimension)
+
+
+def write_output(
+    context: TaskContext, positions: Floats, seed: int, out: Floats
+) -> tuple[int, str]:
+    """Fill `out` with the output at each position. Give the failures, and Stan's last message.
+
+    A compiled model's thread must have evaluated the density first. That sets up Stan's autodiff,
+    which a solver needs.
+    """
+    model, failed = context.model, np.zeros(len(out), np.int64)
+    rng = model.new_rng(seed)
+    _constrain_rows(context.control, model.constrain_address, rng.address, positions, out, failed)
+    if not len(rows := np.flatnonzero(failed)):
+        return 0, ""
+    out[rows] = model.constrain_parameters(positions[rows])
+    return len(rows), model.explain(positions[rows[-1]])
+
+
+def _generate_block(context: TaskContext, positions: Floats, seed: int) -> tuple[Floats, int, str]:
+    if context.model.backend != EMBEDDED:
+        evaluate_here(context, positions[:1])
+    out = np.empty((len(positions), context.model.layout.width))
+    return out, *write_output(context, positions, seed, out)
+
+
+def generate(
+    runner: Runner, rows: Floats, positions: Floats, seed: int, reporter: Reporter
+) -> tuple[Floats, tuple[str, ...]]:
+    """Give the output at each draw, which begins with its parameters as given, and the doubts."""
+    chains, draws, width = rows.shape
+    flat, starts = (
+        positions.reshape(chains * draws, runner.model.dimension),
+        _starts(chains * draws),
+    )
+    seeds = np.random.default_rng(seed).choice(2**31, len(starts), replace=False).tolist()
+    jobs = [(flat[first : first + starts.step], s) for first, s in zip(starts, seeds, strict=True)]
+    reporter.stage("Generating quantities", len(flat))
+    results = runner.map(_generate_block, jobs, reporter.update)
+    failures, message = sum(r[1] for r in results), max((r[2] for r in results), key=bool)
+    values: Floats = np.empty((len(flat), runner.model.layout.width))
+    for first in reversed(starts):  # each block is freed once it is copied
+        values[first : first + starts.step] = results.pop()[0]
+    values = values.reshape(chains, draws, runner.model.layout.width)
+    values[:, :, :width] = rows
+    return values, (failed_output(failures, len(flat), message),) if failures else ()
