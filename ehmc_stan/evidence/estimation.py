@@ -11,7 +11,7 @@ from ehmc_stan.core.sampler import Sampler
 from ehmc_stan.diagnostics.ess import effective_size
 from ehmc_stan.evidence.bridge import Estimate, bridge
 from ehmc_stan.evidence.constants import TOLERANCE, dropped_constant, is_constant, with_radii
-from ehmc_stan.evidence.proposal import BLOCK_NUMBERS, choose_proposal
+from ehmc_stan.evidence.proposal import BLOCK_NUMBERS, WIDE_SHARE, choose_proposal
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.stan.library import StanError
@@ -94,7 +94,7 @@ def estimate_evidence(
     own = densities - proposal.log_density(flat).reshape(densities.shape)
     own = np.where(usable[:, kept] & np.isfinite(own), own, np.inf)
 
-    left = max(evaluations - runner.evaluations, 2 * FEWEST_SETS)
+    left = max(evaluations - runner.evaluations, FEWEST_SETS * round(1 / WIDE_SHARE))
     size = 2 ** int(math.log2(left // FEWEST_SETS))
     reporter.stage("Bridge sampling", left // size)
     drawn = np.empty((left // size, size))

@@ -23,6 +23,9 @@ DRAWS_A_COORDINATE = 3
 # A correction must gain this many times what Akaike's criterion asks. Its fit uses up half of the
 # draws, and a map that is nearly exact is better left alone.
 PENALTY = 2.0
+# This share of the points is spread wider, as in defensive importance sampling (Hesterberg, 1995).
+# Without them, an exponential tail put the truth within two standard errors in only 87% of runs.
+WIDE_SHARE = 1 / 16
 # Points are evaluated this many numbers at a time.
 BLOCK_NUMBERS = 2**21
 
@@ -36,20 +39,34 @@ class Proposal(NamedTuple):
 
     def log_density(self, positions: Floats) -> Floats:
         """Give the normalized log density, which is −∞ at a point that is not finite."""
-        partition = make_partition(self.transports, self.log_weights)
-        densities = logsumexp(locate(partition, positions)[1] + partition.log_weights, axis=1)
-        if self.correction is not None:
-            z = to_standard(self.transports[0], positions)
-            densities += linear.Gaussian(self.correction).log_density(z) + (z * z).sum(axis=1) / 2
-        constant = positions.shape[1] / 2 * math.log(2 * math.pi)
-        return np.asarray(np.nan_to_num(densities - constant, nan=-np.inf, neginf=-np.inf))
+        partition, dimension = make_partition(self.transports, self.log_weights), positions.shape[1]
+        each, widening = (
+            locate(partition, positions)[1] + partition.log_weights,
+            _widening(dimension),
+        )
+        for k, transport in enumerate(self.transports):
+            z = to_standard(transport, positions)
+            each[:, k] += (z * z).sum(axis=1) / 2  # which leaves the map's Jacobian
+            if self.correction is not None:
+                z = linear.backward(self.correction, z)
+                each[:, k] -= linear.log_determinant(self.correction)
+            narrow = -(z * z).sum(axis=1) / 2
+            wide = narrow / widening**2 - dimension * math.log(widening)
+            each[:, k] += np.logaddexp(
+                narrow + math.log1p(-WIDE_SHARE), wide + math.log(WIDE_SHARE)
+            )
+        densities = logsumexp(np.where(np.isfinite(each), each, -np.inf), axis=1)
+        return np.asarray(densities - dimension / 2 * math.log(2 * math.pi))
 
     def log_ratios(self, runner: Runner, count: int, rng: np.random.Generator) -> Floats:
         """Draw a set of `count` even points, and give Stan's density over this one at each."""
         z = _even_gaussians(count, runner.model.dimension, rng)
+        wide = round(WIDE_SHARE * count)
+        z[count - wide :] *= _widening(z.shape[1])
         # Systematic resampling gives each component its share, in a stretch of the even points.
         shares = np.cumsum(normalized(np.array(self.log_weights)))[:-1]
-        owners = np.searchsorted(shares, (np.arange(count) + rng.random()) / count)
+        places = [(np.arange(size) + rng.random()) / size for size in (count - wide, wide)]
+        owners = np.searchsorted(shares, np.concatenate(places))
         z = z if self.correction is None else linear.forward(self.correction, z)
         ratios = np.empty(count)
         for k, transport in enumerate(self.transports):
@@ -59,6 +76,11 @@ class Proposal(NamedTuple):
                     positions, _, densities = as_scored(evaluate_under(runner, transport, z[rows]))
                     ratios[rows] = densities - self.log_density(positions)
         return np.where(np.isfinite(ratios), ratios, -np.inf)
+
+
+def _widening(dimension: int) -> float:
+    """Give the factor that moves a Gaussian's radius out by about two standard deviations."""
+    return 1 + 1.5 / math.sqrt(dimension)
 
 
 def _even_gaussians(count: int, dimension: int, rng: np.random.Generator) -> Floats:
