@@ -96,6 +96,7 @@ def run_walnutpie(problem: Problem, seed: int) -> Run:
 SAMPLERS: dict[str, Callable[[Problem, int], Run]] = {
     "ehmc": run_ehmc,
     "stan": run_stan,
+    "stan_start": partial(run_stan, draws=DRAWS // 100, warmup=DRAWS // 100),
     "stan_dense": partial(run_stan, metric="dense_e"),
     "nutpie": partial(run_nutpie, low_rank=False),
     "nutpie_low_rank": partial(run_nutpie, low_rank=True),

@@ -21,9 +21,11 @@ COSTS = {"evaluations": "evaluation", "cpu_seconds": "CPU second"}
 DENSE_DIMENSION = 100
 # Seconds for one run. Stan's default is the yardstick, so it gets longer than the other peers.
 LIMITS = {"ehmc": 90, "stan": 90, "reference": 3000}
-PEER_LIMIT = 45
+PEER_LIMIT = 20
 # In the sweep we get this long at first, and the whole limit only where Stan finishes.
 HEAT_LIMIT = 15
+# There Stan first gets this share of the limit, for a hundredth of its iterations.
+START_SHARE = 0.1
 
 Results = dict[str, dict[str, list[Record]]]
 
@@ -115,7 +117,8 @@ def _race(folder: Path, problem: Problem, seed: int, limit: int) -> tuple[Record
     ours = cells.get(folder / "heat", problem, "ehmc", seed, min(limit, HEAT_LIMIT))
     if ours["status"] == "done":
         return ours, cells.get(folder, problem, "stan", seed, math.ceil(ours["wall_seconds"]))
-    stan = cells.get(folder, problem, "stan", seed, limit)
+    trial = cells.get(folder, problem, "stan_start", seed, math.ceil(limit * START_SHARE))
+    stan = trial if trial["status"] != "done" else cells.get(folder, problem, "stan", seed, limit)
     if ours["status"] == "stalled" and stan["status"] == "done":
         ours = cells.get(folder, problem, "ehmc", seed, limit)
     return ours, stan
