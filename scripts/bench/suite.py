@@ -24,8 +24,9 @@ LIMITS = {"ehmc": 90, "stan": 90, "reference": 3000}
 PEER_LIMIT = 20
 # In the sweep we get this long at first, and the whole limit only where Stan finishes.
 HEAT_LIMIT = 15
-# There Stan first gets this share of the limit, for a hundredth of its iterations.
-START_SHARE = 0.1
+# There Stan first gets this share of the limit, for a hundredth of its iterations. It goes on if
+# at that pace it could make this many steps: 15 an iteration, half its least on the large set.
+START_SHARE, FEWEST_STEPS = 0.1, 15 * 8000
 
 Results = dict[str, dict[str, list[Record]]]
 
@@ -118,7 +119,10 @@ def _race(folder: Path, problem: Problem, seed: int, limit: int) -> tuple[Record
     if ours["status"] == "done":
         return ours, cells.get(folder, problem, "stan", seed, math.ceil(ours["wall_seconds"]))
     trial = cells.get(folder, problem, "stan_start", seed, math.ceil(limit * START_SHARE))
-    stan = trial if trial["status"] != "done" else cells.get(folder, problem, "stan", seed, limit)
+    pace = trial["wall_seconds"] / trial["evaluations"] if trial["status"] == "done" else math.inf
+    if pace * FEWEST_STEPS > limit:
+        return ours, {"status": "stalled"}
+    stan = cells.get(folder, problem, "stan", seed, limit)
     if ours["status"] == "stalled" and stan["status"] == "done":
         ours = cells.get(folder, problem, "ehmc", seed, limit)
     return ours, stan
