@@ -21,6 +21,7 @@ def test_the_exports_are_the_public_interface():
         *("sample", "calibrate", "efficiency", "nuts_view", "plot_comparison", "plot_calibration"),
         *("Calibration", "Settings", "FlowSettings", "Particles", "Proposal", "__version__"),
         *("EhmcError", "EhmcWarning", "SamplingInterrupted"),
+        *("generate_quantities", "log_evidence", "Evidence", "write_stan_csv"),
     }
     assert all(getattr(ehmc_stan, name) for name in ehmc_stan.__all__)
     assert not hasattr(ehmc_stan, "smaple")

@@ -12,7 +12,7 @@ from programs import SHIFTED_DATA, same_draws, sample
 import ehmc_stan
 from bench.problem import MODELS
 from ehmc_stan import SamplingInterrupted, Settings
-from ehmc_stan.api import calls
+from ehmc_stan.api import resources
 from ehmc_stan.core.reporter import Reporter
 from ehmc_stan.results.compat import groups_of
 
@@ -39,7 +39,7 @@ def interrupt(monkeypatch, no_cmdstan):
     def run(stage, call, *arguments, **keywords):
         threads, children = set(threading.enumerate()), psutil.Process().children(recursive=True)
         with monkeypatch.context() as patch, pytest.raises(SamplingInterrupted) as caught:
-            patch.setattr(calls, "open_reporter", lambda _: nullcontext(CtrlC(stage)))
+            patch.setattr(resources, "open_reporter", lambda _: nullcontext(CtrlC(stage)))
             call(*arguments, **keywords)
         assert set(threading.enumerate()) <= threads
         assert set(psutil.Process().children(recursive=True)) <= set(children)

@@ -239,7 +239,7 @@ def test_a_model_without_thread_support_runs_one_task_at_a_time_in_all_calls(mod
 
 def sample_with_a_death(program, data, executor, sign):
     """Sample, and kill the first worker to finish a chain."""
-    run = executors.ExecutorRunner.map
+    run = executors.ExecutorRunner.execute
 
     def deadly(runner, task, jobs, watch=None):
         if task.__name__ == "_run_chain":
@@ -247,7 +247,7 @@ def sample_with_a_death(program, data, executor, sign):
         return run(runner, task, jobs, watch)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(executors.ExecutorRunner, "map", deadly)
+        patch.setattr(executors.ExecutorRunner, "execute", deadly)
         result = sample(program, data, executor=executor)
     assert sign.exists()
     return result

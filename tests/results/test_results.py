@@ -18,6 +18,7 @@ from ehmc_stan.results.labels import Labels, check_labels
 from ehmc_stan.results.views import summary
 from ehmc_stan.stan.layout import Layout, Variable
 from ehmc_stan.stan.loading import load_model
+from ehmc_stan.stan.model import Recipe
 
 MODELS = Path(__file__).parents[2] / "models"
 SHAPES = """
@@ -193,6 +194,7 @@ def test_an_integer_that_failed_in_some_draw_keeps_its_nan(build, model):
 
 def test_complex_values_tuples_and_reserved_names_can_be_saved(build, tmp_path):
     class Unusual:
+        recipe = Recipe(None, "unusual", "{}", 1, "bridgestan")
         layout = Layout(
             (
                 Variable("z", "parameters", (2, 3), 0, 12, "complex"),
