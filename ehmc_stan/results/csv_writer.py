@@ -70,7 +70,7 @@ class _Run:
         thin = int(_number(self.attrs, "thin", 1))
         self.sample: dict[str, Any] = {
             "num_samples": self.draws * thin,
-            "num_warmup": 0,
+            "num_warmup": 1,  # CmdStanPy 1.3 refuses 0
             "save_warmup": False,
             "thin": thin,
             "algorithm": "fixed_param" if self.engine == "fixed_param" else "hmc",
@@ -98,7 +98,7 @@ class _Run:
 
     def _head(self, chain: int) -> Iterator[str]:
         yield f"# Written by ehmc_stan {__version__}. The draws are from {_MAKERS[self.engine]}."
-        yield "# Readers require a Stan version, a depth and a metric. These only stand in."
+        yield "# Readers require a Stan version, a warm-up, a depth and a metric. These stand in."
         if count := len(list(filter(None, str(self.attrs.get("warnings", "")).split("\n\n")))):
             yield f"# The run gave warnings ({count}), which the result holds."
         yield from (f"# stan_version_{part} = {number}" for part, number in LAYOUT.items())

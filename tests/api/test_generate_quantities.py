@@ -10,6 +10,7 @@ from programs import SHIFTED_DATA, same_draws, sample
 
 import ehmc_stan
 from ehmc_stan import EhmcError, EhmcWarning
+from ehmc_stan.results.compat import groups_of
 from ehmc_stan.results.files import save_result
 
 PARAMETERS = "parameters { matrix[2, 3] m; simplex[3] p; real a; real<lower=a> b; }"
@@ -75,7 +76,7 @@ def test_files_give_what_the_result_gives(fitted, tmp_path):
 
 def test_six_figures_are_enough(fitted):
     program, fit = fitted
-    rounded = fit["posterior"].map(
+    rounded = groups_of(fit)["posterior"].map(
         lambda a: a.copy(data=np.vectorize(lambda x: float(f"{x:.6g}"))(a))
     )
     again = generate(program, None, rounded)
