@@ -89,8 +89,8 @@ def log_evidence(
 
     Args:
         model, data: The Stan program and the data of the fit.
-        idata: The result of `sample`, or its file. Any other fit that `generate_quantities` takes
-            will do too, with a Gaussian as the proposal.
+        idata: The result of `sample`, or its file. MCMC draws in any form that
+            `generate_quantities` takes will do too, with a Gaussian as the proposal.
         seed: Fixes the estimate, on any number of threads or workers.
         evaluations: About how many evaluations of the model to spend, and at least 400. The
             default is as many as the fit did, up to 32,768.
@@ -119,6 +119,11 @@ def log_evidence(
 
     try:
         fit = read_fit(idata, "idata")
+        if fit.approximate:
+            raise EhmcError(
+                "`idata` is an optimum or an approximation. Bridge sampling needs draws of the "
+                "posterior itself, such as those of `sample`."
+            )
         calibration = Calibration.load(fit.groups) if "calibration" in fit.groups else None
         with open_resources(request) as resources:
             own_seed = request.seed if fit.seed is None else fit.seed

@@ -10,11 +10,12 @@ from scipy.special import gammaln
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.request import EMBEDDED
-from ehmc_stan.stan import embedded
+from ehmc_stan.stan import embedded, stanc
 from ehmc_stan.stan.layout import parse_names
 from ehmc_stan.stan.library import StanError
 from ehmc_stan.stan.model import Model
-from ehmc_stan.stan.program import PARAMETERS, Program
+from ehmc_stan.stan.program import GENERATED, PARAMETERS, Program
+from ehmc_stan.stan.runtime_messages import UnsupportedError
 from ehmc_stan.stan.statements import with_constants
 
 # Log densities that differ by less than this, beside the second's share of their size, are equal.
@@ -36,11 +37,11 @@ def _whole_density(model: Model) -> Callable[[Floats], tuple[float, Floats]]:
             "for that. Pass the .stan file."
         )
     try:
-        code = embedded.with_scalar_truncations(model.program.without_generated()).code
+        code = stanc.with_scalar_truncations(model.program.without(GENERATED)).code
         program = Program(with_constants(code), "the program")
-        inputs = model.embedded_inputs._replace(mir=embedded.compile_to_mir(program))
+        inputs = model.embedded_inputs._replace(mir=stanc.compile_to_mir(program))
         return embedded.construct(inputs).gradient
-    except (EhmcError, StanError, embedded.UnsupportedError) as error:
+    except (EhmcError, StanError, UnsupportedError) as error:
         raise EhmcError(
             "The embedded backend cannot restore the constants of this program's `~` statements. "
             f'Pass backend="bridgestan". Or else: {_WAY_OUT} The cause: {str(error)[-300:]}'

@@ -5,10 +5,12 @@ import math
 import numpy as np
 
 from ehmc_stan.core.arrays import Floats
-from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.core.errors import EhmcError, warn
+from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.reporter import Reporter
 from ehmc_stan.core.sampler import Sampler
 from ehmc_stan.diagnostics.ess import effective_size
+from ehmc_stan.evidence import stein
 from ehmc_stan.evidence.bridge import Estimate, bridge
 from ehmc_stan.evidence.constants import TOLERANCE, dropped_constant, is_constant, with_radii
 from ehmc_stan.evidence.proposal import BLOCK_NUMBERS, WIDE_SHARE, choose_proposal
@@ -27,13 +29,16 @@ FEWEST_SETS = 16
 FEWEST_EVALUATIONS = 400
 
 
-def _log_densities(runner: Runner, positions: Floats) -> Floats:
+def _scored(runner: Runner, positions: Floats) -> ScoredPoints:
+    """Evaluate points that have any axes before their coordinates."""
     flat = positions.reshape(math.prod(positions.shape[:-1]), positions.shape[-1])
     blocks = np.array_split(flat, 1 + flat.size // BLOCK_NUMBERS)
-    found = np.concatenate(
-        [evaluate(runner, block).log_densities for block in blocks if len(block)]
+    _, scores, densities = zip(*(evaluate(runner, b) for b in blocks if len(b)), strict=True)
+    return ScoredPoints(
+        positions,
+        np.concatenate(scores).reshape(positions.shape),
+        np.concatenate(densities).reshape(positions.shape[:-1]),
     )
-    return found.reshape(positions.shape[:-1])
 
 
 def is_same_density(model: Model, positions: Floats, stored: Floats | None) -> bool:
@@ -71,8 +76,8 @@ def estimate_evidence(
     given, (positions, log_radii) = positions, with_radii(model, positions, rng)
     usable = np.isfinite(positions.sum(axis=2))  # rounding can put a draw on its bound
     probes = tuple(rng.permutation(np.argwhere(usable))[:PROBES].T)
-    probed = _log_densities(runner, positions[probes]) if usable.any() else np.array([np.nan])
-    if not np.isfinite(probed).all():
+    probed = _scored(runner, positions[probes]).log_densities if usable.any() else None
+    if probed is None or not np.isfinite(probed).all():
         raise EhmcError("The model rejects draws of this fit, so they are not of its posterior.")
     constant = dropped_constant(model, positions[probes], probed) - log_radii
     runner.evaluations += len(probed)
@@ -89,7 +94,10 @@ def estimate_evidence(
     else:
         room = max(evaluations - runner.evaluations, 2 * chains) // 2
         kept = slice(kept.start, None, -(-positions[:, kept, 0].size // room))
-        densities = _log_densities(runner, positions[:, kept])
+        scored = _scored(runner, positions[:, kept])
+        densities = scored.log_densities
+        if not stein.is_balanced(scored):
+            warn(stein.DOUBT)
     flat = positions[:, kept].reshape(-1, dimension)
     own = densities - proposal.log_density(flat).reshape(densities.shape)
     own = np.where(usable[:, kept] & np.isfinite(own), own, np.inf)

@@ -62,8 +62,8 @@ def _read_chain(path: FilePath) -> tuple[list[str], Floats, dict[str, str]]:
     return names, np.array(rows), settings
 
 
-def read_stan_csv(paths: Sequence[FilePath]) -> tuple[dict[str, NDArray[Any]], str | None]:
-    """Give each variable as (chain, draw, ...), with a chain for each file. Give the seed too."""
+def read_stan_csv(paths: Sequence[FilePath]) -> tuple[dict[str, NDArray[Any]], dict[str, str]]:
+    """Give each variable as (chain, draw, ...), with a chain for each file, and the settings."""
     chains = [_read_chain(path) for path in paths]
     names, first, settings = chains[0]
     for path, (others, rows, _) in zip(paths, chains, strict=True):
@@ -77,4 +77,4 @@ def read_stan_csv(paths: Sequence[FilePath]) -> tuple[dict[str, NDArray[Any]], s
             variables[variable.name] = variable.read(values)
         except ValueError:
             raise EhmcError(f"{paths[0]} lacks some columns of '{variable.name}'.") from None
-    return variables, settings.get("seed")
+    return variables, settings

@@ -21,13 +21,19 @@ from ehmc_stan.results.labels import SAMPLE_DIMS
 
 Variables = dict[str, NDArray[Any]]
 
+_APPROXIMATIONS = ("optimize", "laplace", "variational", "pathfinder")
+
 
 class EarlierFit(NamedTuple):
-    """Each variable as (chain, draw, ...), the seed if it is known, and the groups of a result."""
+    """Each variable as (chain, draw, ...), the seed if it is known, and the groups of a result.
+
+    `approximate` says that it is known to come from an optimizer or a variational method.
+    """
 
     variables: Variables
     seed: int | None
     groups: Mapping[str, xr.Dataset]
+    approximate: bool
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -38,14 +44,17 @@ class EarlierFit(NamedTuple):
 def read_fit(fit: Any, argument: str) -> EarlierFit:
     """`argument` names the fit in messages."""
     groups: dict[str, xr.Dataset] = {}
+    approximate = False
     if isinstance(fit, str | os.PathLike):
         fit = _csv_files(fit, argument) or read_netcdf(fit)
     if hasattr(fit, "stan_variables"):
         variables, seed = _of_cmdstanpy(fit, argument), _seed_of_cmdstanpy(fit)
+        approximate = not hasattr(getattr(fit, "previous_fit", fit), "chains")
     elif (
         isinstance(fit, list | tuple) and fit and all(isinstance(f, str | os.PathLike) for f in fit)
     ):
-        variables, seed = read_stan_csv(fit)
+        variables, settings = read_stan_csv(fit)
+        seed, approximate = settings.get("seed"), settings.get("method") in _APPROXIMATIONS
     else:
         posterior = _posterior(fit, argument)
         with suppress(EhmcError):
@@ -54,7 +63,8 @@ def read_fit(fit: Any, argument: str) -> EarlierFit:
         seed = groups.get("sample_stats", posterior).attrs.get("seed")
     if not variables or any(0 in array.shape[:2] for array in variables.values()):
         raise EhmcError(f"`{argument}` holds no draws.")
-    return EarlierFit(variables, int(str(seed)) if str(seed).isdigit() else None, groups)
+    known_seed = int(str(seed)) if str(seed).isdigit() else None
+    return EarlierFit(variables, known_seed, groups, approximate)
 
 
 def _posterior(fit: Any, argument: str) -> xr.Dataset:

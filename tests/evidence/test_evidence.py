@@ -177,6 +177,23 @@ def test_any_fit_will_do_and_a_seed_fixes_the_estimate(tmp_path, write_model):
     for other in (ehmc_stan.nuts_view(fit), ehmc_stan.write_stan_csv(fit, tmp_path / "csv")):
         found = evidence(program, known.data, other, evaluations=5000)
         assert is_right(found, known.log_evidence) and found.evaluations <= 5000
+        assert not found.warnings
+
+
+@pytest.mark.parametrize("other", ["normal(0.4, 1)", "normal(0, 1.4)", "normal(0, 0.7)"])
+def test_draws_without_a_record_of_their_origin_are_checked(write_model, tmp_path, other):
+    code = "parameters { vector[3] x; } model { x[1:2] ~ std_normal(); x[3] ~ %s; }"
+    fit, _ = sample(write_model(code % "normal(0, 1)"))
+    paths = ehmc_stan.write_stan_csv(fit, tmp_path / "csv")
+    (doubt,) = evidence(write_model(code % other, "other.stan"), None, paths).warnings
+    assert "do not seem to be of this program" in doubt
+
+
+def test_an_approximation_is_refused(shifted, tmp_path):
+    rows = "".join(f"0,{n},1,2\n" for n in range(9))
+    (tmp_path / "advi.csv").write_text(f"# method = variational\nlp__,x.1,x.2,x.3\n{rows}")
+    with pytest.raises(EhmcError, match="needs draws of the posterior itself"):
+        evidence(shifted, SHIFTED_DATA, tmp_path / "advi.csv")
 
 
 def test_a_poor_estimate_and_a_poor_fit_are_doubted(write_model):
