@@ -60,7 +60,7 @@ jobs:
         run: >-
           ehmc-stan sample models/bernoulli.stan --data models/bernoulli.json --backend bridgestan
       - name: Test the compiled backend
-        run: python -m pytest tests/stan tests/parallel tests/api/test_inputs.py
+        run: python -m pytest -m skipif tests/stan tests/parallel tests/api tests/evidence
 
   oldest:
     runs-on: ubuntu-latest

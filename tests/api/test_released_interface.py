@@ -1,6 +1,6 @@
-"""Programs written against release 0.1.0 keep working, and its files keep opening.
+"""Programs written against releases 0.1.0 and 0.2.0 keep working, and their files keep opening.
 
-Every expectation is a literal taken from that release, and is a lower bound: later releases may
+Every expectation is a literal taken from a release, and is a lower bound: later releases may
 add to it. Remove nothing here.
 """
 
@@ -49,6 +49,9 @@ def missing(words, present):
 
 HOMES = {
     "api": "calibrate sample",
+    "api.evidence": "Evidence log_evidence",
+    "api.export": "write_stan_csv",
+    "api.generation": "generate_quantities",
     "calibration.calibration": "Calibration",
     "errors": "EhmcError EhmcWarning SamplingInterrupted",
     "particles": "Particles Proposal",
@@ -86,10 +89,20 @@ SIGNATURES = {
         inits=None, adapt_delta=None, parallel_chains=None, show_progress=True, metric=None,
         preset="auto", settings=None, calibration=None, compare_nuts=False, coords=None, dims=None,
         log_likelihood="log_lik", posterior_predictive=None, observed_data=None, backend="auto",
-        executor=None: ...,
+        executor=None, show_console=False, min_ess=None, checkpoint=None: ...,
     ehmc_stan.calibrate: lambda model, data=None, *, seed=None, inits=None, adapt_delta=None,
         parallel_chains=None, show_progress=True, metric=None, preset="auto", settings=None,
-        backend="auto", executor=None: ...,
+        backend="auto", executor=None, show_console=False: ...,
+    ehmc_stan.generate_quantities: lambda model, data=None, previous_fit=None, *, seed=None,
+        parallel_chains=None, show_progress=True, coords=None, dims=None, log_likelihood="log_lik",
+        posterior_predictive=None, observed_data=None, backend="auto", executor=None,
+        show_console=False: ...,
+    ehmc_stan.log_evidence: lambda model, data=None, idata=None, *, seed=None, evaluations=None,
+        parallel_chains=None, show_progress=True, backend="auto", executor=None,
+        show_console=False: ...,
+    ehmc_stan.Evidence.__init__: lambda self, value, standard_error, evaluations, seed,
+        warnings: ...,
+    ehmc_stan.write_stan_csv: lambda idata, folder, *, show_progress=True: ...,
     ehmc_stan.efficiency: lambda idata: ...,
     ehmc_stan.nuts_view: lambda idata: ...,
     ehmc_stan.plot_calibration: lambda source: ...,
@@ -109,7 +122,8 @@ SIGNATURES = {
         resample=None, resample_final=None, moves=None, max_rounds=None, flow=None, starts=None,
         tuning=None, epochs=None, stopping_rule=None, max_steps=None, nonlinear=None,
         calibration_budget=None, recalibrations=None, integrator=None, retries=None,
-        transitions_per_draw=None, refresh_probability=None, prhmc_variant=None: ...,
+        transitions_per_draw=None, refresh_probability=None, prhmc_variant=None,
+        fast_math=None: ...,
     load_model: lambda model, data, *, seed, backend="auto", notify=...: ...,
 }
 # fmt: on
@@ -171,6 +185,7 @@ SETTINGS = {
     "transitions_per_draw": [1, 64],
     "refresh_probability": [0.25, 1],
     "prhmc_variant": [1, 2],
+    "fast_math": [False, True],
 }
 OF_EHMC = {
     "preset": ["auto", "paper"],
@@ -335,18 +350,24 @@ def test_what_was_asked_for_and_what_was_reused_are_recorded():
 
 # Commands, flags, exit codes and the environment
 
-OF_BOTH_COMMANDS = """-h --help -d --data -o --output --seed --inits --preset --metric --adapt-delta
-    --parallel-chains --backend --plot-calibration --progress --no-progress"""
+OF_A_MODEL = """-h --help -d --data --seed --parallel-chains --backend --progress --no-progress
+    --show-console"""
+OF_BOTH_COMMANDS = f"""{OF_A_MODEL} -o --output --inits --preset --metric --adapt-delta
+    --plot-calibration"""
 FLAGS = {
     "": "-h --help --version",
     "calibrate": OF_BOTH_COMMANDS,
     "sample": f"""{OF_BOTH_COMMANDS} --chains --iter-sampling --thin --calibration --compare-nuts
-        --exe-file --iter-warmup --max-treedepth --plot-comparison --summary-rows""",
+        --exe-file --iter-warmup --max-treedepth --plot-comparison --summary-rows --min-ess
+        --checkpoint""",
+    "generate-quantities": f"{OF_A_MODEL} -o --output --summary-rows",
+    "log-evidence": f"{OF_A_MODEL} --evaluations",
+    "write-stan-csv": "-h --help --progress --no-progress",
 }
 # Each script's flags, and the values that they choose from.
 SCRIPTS = {
-    "benchmark": """-h --help --posteriordb --output --seeds --only --limit
-        suite sweep hard growth overhead cluster""",
+    "benchmark": """-h --help --posteriordb --output --seeds --only --limit --seed --runs
+        suite sweep hard growth overhead cluster large trust sbc memory runtime evidence long""",
     "reproduce-paper": """--help --scale --output --german --target --seed --acceptance
         --stopping-fraction --particles --training-particles --chains --draws --warmup --threads
         --report --no-report --run --no-run quick full banana mvnorm blp funnel""",
