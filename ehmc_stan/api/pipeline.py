@@ -27,7 +27,7 @@ from ehmc_stan.results.labels import Labels
 from ehmc_stan.sampling.checkpoint import Checkpoint
 from ehmc_stan.sampling.kept_run import Interrupted
 from ehmc_stan.sampling.progress import Keeper, Progress
-from ehmc_stan.sampling.recalibration import Sampling
+from ehmc_stan.sampling.recalibration import Run, Sampling
 from ehmc_stan.search.multistart import Starts
 from ehmc_stan.stan import embedded
 from ehmc_stan.stan.cross_check import verified_in_branches
@@ -92,20 +92,7 @@ class Pipeline:
             else:
                 keeper.reached(progress, runner.evaluations)
             sampling = Sampling(runner, plan, request.schedule, request.seed, self.reporter, keeper)
-            drawing = time.perf_counter()
-            try:
-                run = sampling.run(progress, limits.goal_of(request, self.model))
-            except Interrupted as stop:
-                if stop.draws is not None:
-                    self.attrs["interrupted"] = 1
-                    self.causes = stop.calibration.doubts
-                    seconds = time.perf_counter() - drawing
-                    self._keep(runner, stop.draws, stop.calibration, earlier, start, seconds)
-                raise
-            self.causes = run.causes
-            self.doubts += run.other_doubts
-            self.diagnostics = run.diagnostics
-            self._keep(runner, run.draws, run.calibration, earlier, start, run.seconds)
+            run = self._draw(sampling, progress, earlier, start)
         if ready is None or progress.discarded:
             self.attrs |= {f"seconds_{name}": s for name, s in run.calibration.seconds.items()}
 
@@ -160,6 +147,25 @@ class Pipeline:
         work = Workspace(runner, plan, self.reporter, request.seed)
         new = offline.refit(work, earlier) if earlier else offline.calibrate(work, self._starts())
         return reuse.with_request(new, self.request)
+
+    def _draw(
+        self, sampling: Sampling, progress: Progress, earlier: Calibration | None, start: float
+    ) -> Run:
+        """Run the chains, and keep their draws even if Ctrl-C ends them."""
+        runner, drawing = sampling.runner, time.perf_counter()
+        try:
+            run = sampling.run(progress, limits.goal_of(self.request, self.model))
+        except Interrupted as stop:
+            if stop.draws is not None:
+                self.attrs["interrupted"] = 1
+                self.causes = stop.calibration.doubts
+                seconds = time.perf_counter() - drawing
+                self._keep(runner, stop.draws, stop.calibration, earlier, start, seconds)
+            raise
+        self.causes, self.diagnostics = run.causes, run.diagnostics
+        self.doubts += run.other_doubts
+        self._keep(runner, run.draws, run.calibration, earlier, start, run.seconds)
+        return run
 
     def _check_branches(self, runner: Runner, calibration: Calibration) -> bool:
         """Check the runtime where the posterior is. Tell whether that replaced the model."""

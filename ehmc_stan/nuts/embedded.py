@@ -24,7 +24,6 @@ from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.parallel.threads import ThreadRunner
 from ehmc_stan.sampling.given_draws import write_output
 from ehmc_stan.stan.cross_check import verified
-from ehmc_stan.stan.embedded import Inputs
 from ehmc_stan.stan.inits import initial_points
 from ehmc_stan.stan.library import StanError
 from ehmc_stan.stan.model import Model
@@ -74,7 +73,8 @@ def _sample(
 ) -> tuple[list[Floats], Floats, Floats]:
     extra, progress = options.extra, scratch / "progress"
     np.zeros(options.run.chains, np.int64).tofile(progress)
-    arguments = _inputs(model)._asdict() | {"threads_per_chain": extra.get("threads_per_chain", 1)}
+    inputs = model.recipe.without_generated().embedded_inputs()
+    arguments = inputs._asdict() | {"threads_per_chain": extra.get("threads_per_chain", 1)}
     switches = arguments.pop("switches")
     shared = stanli_calls.Run(
         arguments, switches, model.dimension, options.run.thin, extra.get("timeout"), progress
@@ -93,27 +93,18 @@ def _sample(
 
 
 def _embedded_form(model: Model) -> Model:
-    """Give the model as stanli's sampler will see it, without its generated quantities."""
+    """Give a model with the coordinates that stanli's sampler will use."""
+    if model.backend == EMBEDDED:
+        return model
     if model.program is None:
-        if model.backend == EMBEDDED:
-            return model
         raise NutsError(
             "A built library does not hold its program. Pass the .stan file as the model, or a "
             'CmdStan executable as compare_nuts={"exe_file": ...}.'
         )
-    if model.backend == EMBEDDED:
-        return model
-    source = model.program.without_generated().source
     try:
-        return verified(replace(model.recipe, source=source, backend=EMBEDDED).build())
+        return verified(replace(model.recipe.without_generated(), backend=EMBEDDED).build())
     except EhmcError as error:
         raise NutsError(f"The embedded runtime cannot run it. {error}") from None
-
-
-def _inputs(model: Model) -> Inputs:
-    if model.program is None:
-        return model.embedded_inputs
-    return replace(model.recipe, source=model.program.without_generated().source).embedded_inputs()
 
 
 def _carried(positions: Floats, source: Model, target: Model) -> Floats:

@@ -16,7 +16,7 @@ from ehmc_stan.native.control import (
     new_controls,
 )
 from ehmc_stan.parallel.tasks import Result, Runner, Stopped, TaskContext
-from ehmc_stan.stan import embedded, runtime_threads
+from ehmc_stan.stan import runtime_copies, runtime_threads
 from ehmc_stan.stan.console import Console, printing_to
 from ehmc_stan.stan.embedded import DirectHandle
 from ehmc_stan.stan.model import Model
@@ -67,8 +67,8 @@ class _Batch:
     def work_fast(self) -> None:
         """Work with this runtime thread's own handle of the model in fast mode."""
         try:
-            handle = self.model.fast_handle(embedded.own_runtime())
-        except embedded.NoCopyError as error:
+            handle = self.model.fast_handle(runtime_copies.own_runtime())
+        except runtime_copies.NoCopyError as error:
             raise FastModeError.because(error) from None
         if not handle.address:
             raise FastModeError.because("it refuses the model")
@@ -142,22 +142,22 @@ class ThreadRunner(Runner):
         watch: Callable[[int], None] | None = None,
     ) -> list[Result]:
         batch = _Batch(self.model, self.console, task, jobs)
+        threads = min(self.threads, len(jobs), self.width if self.fast_math else len(jobs))
         futures: list[Future[None]] = []
-        try:
-            for n in range(
-                min(self.threads, len(jobs), self.width if self.fast_math else len(jobs))
-            ):
-                futures.append(self._start(batch, n))
-            for future in futures:
-                while not _poll(future):
-                    self.tally(self.evaluations + batch.total(EVALUATIONS))
-                    if watch:
-                        watch(batch.total(DONE))
-            if batch.errors:
-                raise batch.errors[0]
+
+        def report() -> None:
             self.tally(self.evaluations + batch.total(EVALUATIONS))
             if watch:
                 watch(batch.total(DONE))
+
+        try:
+            for n in range(threads):
+                futures.append(self._start(batch, n))
+            for future in futures:
+                runtime_threads.result_of(future, report)
+            if batch.errors:
+                raise batch.errors[0]
+            report()
             return batch.results
         except BaseException as error:
             batch.stop()
@@ -167,12 +167,3 @@ class ThreadRunner(Runner):
             raise
         finally:
             self.evaluations += batch.total(EVALUATIONS)
-
-
-def _poll(future: Future[None]) -> bool:
-    """Wait up to `POLL_SECONDS` for a future, and tell whether it has finished."""
-    try:
-        future.result(POLL_SECONDS)
-    except TimeoutError:
-        return False
-    return True

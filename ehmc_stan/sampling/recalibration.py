@@ -1,4 +1,7 @@
-"""Sampling with a second chance: the one place where data flows back to an earlier stage."""
+"""The chains of a call: their audit, a recalibration if they fail it, and their final length.
+
+This is the one place where data flows back to an earlier stage.
+"""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -116,9 +119,8 @@ class Sampling:
             if goal is None or not model.dimension:
                 break
             enough = measurable(self.schedule.chains, chains.length)
-            if (
-                length := planned_length(goal, diagnostics, chains.length, enough)
-            ) == chains.length:
+            length = planned_length(goal, diagnostics, chains.length, enough)
+            if length == chains.length:
                 break
             chains.lengthen(length)
             known = None

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ehmc_stan.core.arrays import Floats
-from ehmc_stan.stan import embedded, rounding
+from ehmc_stan.stan import rounding
 from ehmc_stan.stan.layout import Variable, parse_names
 from ehmc_stan.stan.library import Handle, StanError
 from ehmc_stan.stan.model import Model
 from ehmc_stan.stan.numbers import BadValueError
+from ehmc_stan.stan.runtime_messages import simplify_message
 
 # Stan's default: unconstrained values that are not given come from U(-2, 2).
 RADIUS = 2.0
@@ -142,4 +143,4 @@ def _overwrite(handle: Handle, values: Values, point: Floats) -> tuple[Floats, F
 
 
 def _reason(error: StanError) -> str:
-    return embedded.simplify_message(str(error)).rstrip(".")
+    return simplify_message(str(error)).rstrip(".")

@@ -13,7 +13,7 @@ import numpy as np
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.request import EMBEDDED
-from ehmc_stan.stan import embedded
+from ehmc_stan.stan import embedded, runtime_copies, runtime_messages
 from ehmc_stan.stan.library import Library, StanError
 from ehmc_stan.stan.model import Model
 from ehmc_stan.stan.program import GENERATED, TRANSFORMED
@@ -105,9 +105,9 @@ def evaluate_plain(
             return None, []
         comparable = plain.width == model.layout.width > model.layout.parameter_width
         values = evaluate_path(plain, points, drawn if comparable else [], DRAW_SECONDS)
-        return values, embedded.interpreted_parts(plain.notes)
+        return values, runtime_messages.interpreted_parts(plain.notes)
 
-    return embedded.in_runtime(inputs.switches, work)
+    return runtime_copies.in_runtime(inputs.switches, work)
 
 
 def verified(model: Model) -> Model:

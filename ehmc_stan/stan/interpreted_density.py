@@ -10,9 +10,10 @@ from contextlib import suppress
 import numpy as np
 
 from ehmc_stan.core.errors import EhmcError
-from ehmc_stan.stan import embedded
+from ehmc_stan.stan import embedded, stanc
 from ehmc_stan.stan.library import Handle, StanError
 from ehmc_stan.stan.program import GENERATED, PARAMETERS, TRANSFORMED, Program
+from ehmc_stan.stan.runtime_messages import UnsupportedError
 from ehmc_stan.stan.statements import with_constants
 
 # Several points are needed to take several branches.
@@ -26,11 +27,11 @@ _SUM = "ehmc_stan_target"
 
 def _handles(program: Program, data: str, seed: int) -> tuple[Handle, Handle, Handle]:
     """Give the whole density, its Jacobian alone, and the interpreter's model block."""
-    whole = Program(with_constants(program.without_generated().code), "")
+    whole = Program(with_constants(program.without(GENERATED).code), "")
     head = whole.blocks("functions", "data", "transformed data", PARAMETERS)
     body = re.sub(r"\btarget\b(\s*\(\s*\))?", _SUM, whole.blocks("model").removeprefix("model"))
     output = f"{GENERATED} {{ real {_SUM} = 0; {body[body.index('{') :]} }}"
-    interpreted = embedded.compile_to_mir(Program(head + whole.blocks(TRANSFORMED) + output, ""))
+    interpreted = stanc.compile_to_mir(Program(head + whole.blocks(TRANSFORMED) + output, ""))
     return (
         embedded.open_program(whole, data, seed),
         embedded.open_program(Program(head, ""), data, seed),
@@ -49,7 +50,7 @@ def check_early_ends(program: Program, data: str, seed: int) -> int:
         return 0
     try:
         whole, jacobian, interpreted = _handles(program, data, seed)
-    except (EhmcError, StanError, embedded.UnsupportedError):
+    except (EhmcError, StanError, UnsupportedError):
         return 0
     if not interpreted.names().endswith(_SUM):
         return 0
@@ -58,5 +59,5 @@ def check_early_ends(program: Program, data: str, seed: int) -> int:
             density, rest = whole.gradient(point)[0], jacobian.gradient(point)[0]
             expected = rest + interpreted.constrain(point, True, interpreted.new_rng(0))[-1]
             if abs(density - expected) > TOLERANCE * (1 + abs(expected)):
-                raise embedded.UnsupportedError(f"it computes a loop with '{found[1]}' wrongly")
+                raise UnsupportedError(f"it computes a loop with '{found[1]}' wrongly")
     return POINTS

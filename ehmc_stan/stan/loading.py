@@ -10,15 +10,15 @@ from typing import Any, Literal
 
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.request import BACKENDS, BRIDGESTAN, EMBEDDED
-from ehmc_stan.stan import compiled, embedded
+from ehmc_stan.stan import compiled, embedded, stanc
 from ehmc_stan.stan.console import printing_to
 from ehmc_stan.stan.data import Data, check_data, clean_data
-from ehmc_stan.stan.embedded import UnsupportedError
 from ehmc_stan.stan.interpreted_density import check_early_ends
 from ehmc_stan.stan.library import Handle, StanError, open_library
 from ehmc_stan.stan.model import Model, Recipe, stan_message
 from ehmc_stan.stan.program import GENERATED, Program, read_program
 from ehmc_stan.stan.refusals import where_refused
+from ehmc_stan.stan.runtime_messages import UnsupportedError
 from ehmc_stan.stan.values import read_values
 
 _LIBRARY_SUFFIXES = (".so", ".dylib", ".dll")
@@ -80,7 +80,7 @@ class _Loader:
         # Stan checks the program first, whatever the backend: our parser relies on that.
         self.mir: str | None = None
         with suppress(UnsupportedError):
-            self.mir = embedded.compile_to_mir(program)
+            self.mir = stanc.compile_to_mir(program)
         self.data = check_data(program, read_values(data, "data"))
 
     def load(self, backend: str) -> Model:
@@ -136,7 +136,7 @@ class _Loader:
         names = ", ".join(d.name for d in self.program.declarations[GENERATED])
         if names and self.need == "both":
             with suppress(UnsupportedError):
-                model = self._embed(self.program.without_generated(), None)
+                model = self._embed(self.program.without(GENERATED), None)
                 model.doubts = (
                     f"The generated quantities ({names}) are missing from the result. {problem}",
                 )
@@ -148,7 +148,7 @@ class _Loader:
         if self.data.unverified:
             raise UnsupportedError(f"it cannot work out the shape of '{self.data.unverified[0]}'")
         recipe = replace(self._recipe(program, EMBEDDED), switches=embedded.switches_for(program))
-        inputs = recipe.embedded_inputs(mir or embedded.compile_to_mir(program))
+        inputs = recipe.embedded_inputs(mir or stanc.compile_to_mir(program))
         model = self._model(embedded.construct(inputs), recipe, program)
         if dropped := model.lost_variables():
             reason = embedded.why_dropped(inputs)

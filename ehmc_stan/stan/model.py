@@ -16,12 +16,13 @@ from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.fingerprint import Fingerprint
 from ehmc_stan.core.request import EMBEDDED
-from ehmc_stan.stan import compiled, embedded
+from ehmc_stan.stan import compiled, embedded, stanc
 from ehmc_stan.stan.declarations import Declaration, names_in
 from ehmc_stan.stan.expressions import evaluate
 from ehmc_stan.stan.layout import label_coordinates, read_layout
 from ehmc_stan.stan.library import Handle, Library, NativeObject, StanError
 from ehmc_stan.stan.program import GENERATED, PARAMETERS, Program
+from ehmc_stan.stan.runtime_messages import UnsupportedError, simplify_message
 from ehmc_stan.stan.switches import Switches, switched_on
 from ehmc_stan.stan.text import digest
 
@@ -60,8 +61,14 @@ class Recipe:
         """Give what the embedded runtime needs. The source is compiled, unless `mir` is given."""
         if self.source is None:
             return embedded.Inputs(*embedded.split_manifest(self.data), self.seed, self.switches)
-        mir = mir or embedded.compile_to_mir(Program(self.source, f"{self.name}.stan"))
+        mir = mir or stanc.compile_to_mir(Program(self.source, f"{self.name}.stan"))
         return embedded.Inputs(mir, self.data, self.seed, self.switches)
+
+    def without_generated(self) -> "Recipe":
+        """Leave out the generated quantities, where there are some and the source is known."""
+        program = Program(self.source or "", f"{self.name}.stan")
+        shorter = program.without(GENERATED)
+        return self if shorter is program else replace(self, source=shorter.source)
 
     def build(self) -> "Model":
         program = None if self.source is None else Program(self.source, f"{self.name}.stan")
@@ -74,7 +81,7 @@ class Recipe:
             else:
                 library = compiled.build_library(program, lambda message: None)
                 handle = compiled.construct(library, self.data, self.seed)
-        except (StanError, embedded.UnsupportedError) as error:
+        except (StanError, UnsupportedError) as error:
             raise EhmcError(f"The model '{self.name}' cannot be rebuilt here: {error}") from None
         return Model(handle, self, program, {})
 
@@ -215,12 +222,9 @@ class Model:
 
         stanli runs that block even when asked not to, so it gets a program without the block.
         """
-        if self.backend != EMBEDDED or self.program is None:
+        if self.backend != EMBEDDED or (shorter := self.recipe.without_generated()) is self.recipe:
             return self._handle
-        shorter = self.program.without_generated()
-        if len(shorter.source) >= len(self.program.source):
-            return self._handle
-        return embedded.construct(replace(self.recipe, source=shorter.source).embedded_inputs())
+        return embedded.construct(shorter.embedded_inputs())
 
     @cached_property
     def bounding_parameters(self) -> set[str]:
@@ -242,7 +246,7 @@ class Model:
             block = "".join(f"{d.text} {d.name};" for d in declarations[:count])
             source = f"{self.program.blocks(*_BEFORE_PARAMETERS)} parameters {{ {block} }}"
             self._partial_handles[name] = None
-            with suppress(StanError, embedded.UnsupportedError):
+            with suppress(StanError, UnsupportedError):
                 program = Program(source, self.program.path)
                 data, seed = self.recipe.data, self.recipe.seed
                 self._partial_handles[name] = embedded.open_program(program, data, seed)
@@ -263,5 +267,5 @@ class Model:
 def stan_message(error: StanError, program: Program | None) -> str:
     """Give Stan's message without the name of the call, and with the user's file and line."""
     message = re.sub(r"^\w+\(\) failed with exception: |Exception: ", "", str(error))
-    message = embedded.simplify_message(message)
+    message = simplify_message(message)
     return program.locate(message) if program else message

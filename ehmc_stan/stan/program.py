@@ -118,11 +118,6 @@ class Program:
         source = self.source[:start] + lines + self.source[end:]
         return Program(source, self.path, self.origins) if end else self
 
-    def without_generated(self) -> "Program":
-        """Give the program without its generated quantities, which are always its last block."""
-        end = self._spans.get(GENERATED, (len(self.source),))[0]
-        return Program(self.source[:end] + "\n", self.path, self.origins)
-
     def locate(self, message: str) -> str:
         """Rewrite the locations in a message from Stan as the user's own files and lines."""
 

@@ -8,6 +8,7 @@ from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.stan import embedded
 from ehmc_stan.stan.library import StanError
 from ehmc_stan.stan.program import Program
+from ehmc_stan.stan.runtime_messages import UnsupportedError
 
 # A statement is quoted up to this many characters.
 SHOWN_CHARACTERS = 80
@@ -33,7 +34,7 @@ def _first_refused(program: Program, data: str, seed: int) -> int | None:
         _, end, depth = prefix
         try:
             embedded.open_program(Program(program.code[:end] + "}" * depth, ""), data, seed)
-        except embedded.UnsupportedError:
+        except UnsupportedError:
             return True
         except (EhmcError, StanError):
             pass

@@ -10,7 +10,8 @@ from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.stan import embedded
 from ehmc_stan.stan.library import StanError
 from ehmc_stan.stan.model import Model
-from ehmc_stan.stan.program import Program
+from ehmc_stan.stan.program import GENERATED, Program
+from ehmc_stan.stan.runtime_messages import UnsupportedError
 
 # A statement is quoted up to this many characters.
 SHOWN_CHARACTERS = 120
@@ -36,7 +37,8 @@ def explain_rejection(model: Model, position: Floats) -> tuple[str, int]:
 
 
 def _with_place(message: str, program: Program, statement: tuple[int, int] | None) -> str:
-    start = _named_by(message, program, statement or (0, len(program.without_generated().code)))
+    density_end = program.span(GENERATED)[0] or len(program.code)
+    start = _named_by(message, program, statement or (0, density_end))
     if start is None and statement is None:
         return message
     start = statement[0] if start is None and statement else int(start or 0)
@@ -78,7 +80,7 @@ def _first_to_fail(
         if not spans or fails(spans[0][0]):
             return None
         return spans[bisect_left(spans, True, hi=len(spans) - 1, key=lambda span: fails(span[1]))]
-    except (EhmcError, StanError, embedded.UnsupportedError):
+    except (EhmcError, StanError, UnsupportedError):
         return None
 
 

@@ -1,6 +1,6 @@
 """The threads on which the embedded runtime builds models, and runs its fast mode.
 
-Each needs a copy of the runtime of its own (see `embedded.own_runtime`), and a copy cannot be
+Each needs a copy of the runtime of its own (see `runtime_copies.own_runtime`), and a copy cannot be
 unloaded. So these threads are kept for the life of the process, and sleep between calls. Like those
 of a native library's pool they are unknown to `threading`, so that nothing waits for them to end.
 """
@@ -9,7 +9,7 @@ import _thread
 import os
 import threading
 from collections.abc import Callable
-from concurrent.futures import Future, wait
+from concurrent.futures import Future
 from queue import SimpleQueue
 from typing import Any, TypeVar
 
@@ -66,11 +66,15 @@ def give_back(threads: list[RuntimeThread]) -> None:
     threads.clear()
 
 
-def result_of(future: Future[Result]) -> Result:
+def result_of(future: Future[Result], meanwhile: Callable[[], None] = lambda: None) -> Result:
     """Wait for a future in a way that Ctrl-C can end on every system."""
-    while not wait([future], POLL_SECONDS).done:
-        pass
-    return future.result()
+    while True:
+        try:
+            future.exception(POLL_SECONDS)
+        except TimeoutError:
+            meanwhile()
+        else:
+            return future.result()
 
 
 def run(work: Callable[[], Result]) -> Result:

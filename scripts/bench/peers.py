@@ -15,7 +15,7 @@ import numpy as np
 from numba import types
 
 from ehmc_stan.native.model_calls import call, call_fast
-from ehmc_stan.stan import embedded
+from ehmc_stan.stan import runtime_copies
 from ehmc_stan.stan.model import Model
 
 _POINTER = types.CPointer(types.double)
@@ -34,7 +34,7 @@ _current: dict[str, Any] = {}
 @ctypes.CFUNCTYPE(ctypes.c_int64)
 def _enrol() -> int:
     """Give the calling thread a row of the table."""
-    n, handle = next(_current["rows"]), _current["model"].fast_handle(embedded.own_runtime())
+    n, handle = next(_current["rows"]), _current["model"].fast_handle(runtime_copies.own_runtime())
     _current["table"][n, FUNCTION:CALLS] = handle.gradient_address, handle.address
     _C.pthread_setspecific(int(_current["table"][0, KEY]), ctypes.c_void_p(n))
     return int(n)

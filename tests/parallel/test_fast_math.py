@@ -11,7 +11,7 @@ from programs import SHIFTED_DATA, same_draws, sample
 from ehmc_stan import Calibration, EhmcError, Settings
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.parallel.fast_math import agree
-from ehmc_stan.stan import embedded
+from ehmc_stan.stan import embedded, runtime_copies
 
 # A failing check in this program's kernel needs Stan's autodiff stack.
 FAILING = """
@@ -78,10 +78,10 @@ def test_the_tolerance(field, change, same):
 
 def test_without_a_copy_of_the_runtime_the_plain_mode_serves(shifted, monkeypatch):
     def full_disk():
-        raise embedded.NoCopyError("No space left on device")
+        raise runtime_copies.NoCopyError("No space left on device")
 
     checked = Calibration.load(sample(shifted, SHIFTED_DATA)[0])
-    monkeypatch.setattr(embedded, "own_runtime", full_disk)
+    monkeypatch.setattr(runtime_copies, "own_runtime", full_disk)
     assert used(sample(shifted, SHIFTED_DATA)[0]) == (0, 0)
     with pytest.raises(EhmcError, match=r"No space left.*fast_math=False"):
         sample(shifted, SHIFTED_DATA, calibration=checked)

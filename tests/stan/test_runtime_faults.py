@@ -18,7 +18,7 @@ from programs import BERNOULLI, BERNOULLI_DATA, same_draws, sample
 from scipy import special
 
 from ehmc_stan.core.errors import EhmcError
-from ehmc_stan.stan import compiled, cross_check, embedded, switches
+from ehmc_stan.stan import compiled, cross_check, embedded, stanc, switches
 from ehmc_stan.stan.library import Library
 from ehmc_stan.stan.program import Program
 
@@ -256,7 +256,7 @@ def test_on_windows_a_syntax_error_is_stans(monkeypatch):
 
     monkeypatch.setattr(stanli, "stan_to_mir", in_a_subprocess)
     with pytest.raises(EhmcError, match=r"^Syntax error in 'mine.stan', line 2"):
-        embedded.compile_to_mir(Program("parameters {\n real x }", "mine.stan"))
+        stanc.compile_to_mir(Program("parameters {\n real x }", "mine.stan"))
 
 
 def test_the_print_callback_is_not_set_under_a_model_in_use(monkeypatch):
