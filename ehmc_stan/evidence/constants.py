@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 from scipy.special import gammaln
@@ -50,10 +49,13 @@ def _whole_density(model: Model) -> Callable[[Floats], tuple[float, Floats]]:
 
 def dropped_constant(model: Model, positions: Floats, densities: Floats) -> float:
     """Give what must be added to Stan's log densities, with one evaluation at each position."""
-    whole, found = _whole_density(model), np.full(len(positions), np.nan)
-    for n, position in enumerate(positions):
-        with suppress(StanError):
-            found[n] = whole(position)[0]
+    whole = _whole_density(model)
+    try:
+        found = np.array([whole(position)[0] for position in positions])
+    except StanError as error:
+        raise EhmcError(
+            f"With its constants, the log density fails at the draws. Stan says: {error}"
+        ) from None
     if not np.isfinite(found).all():
         raise EhmcError(
             "With its constants, the log density is not finite at the draws. The data may be "

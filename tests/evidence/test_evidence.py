@@ -16,6 +16,7 @@ from ehmc_stan.evidence.bridge import bridge
 from ehmc_stan.evidence.constants import dropped_constant
 from ehmc_stan.evidence.priors import doubts_about_priors
 from ehmc_stan.results.files import save_result
+from ehmc_stan.stan.library import StanError
 from testbed import marginal
 
 
@@ -119,6 +120,15 @@ def test_constants_that_cannot_be_restored_are_refused(write_model):
         evidence(write_model(branch))
     with pytest.raises(EhmcError, match="needs its source"):
         evidence(stanli.bridgestan_model(stan_file=BERNOULLI, data=BERNOULLI_DATA))
+
+
+def test_a_failure_of_the_density_with_its_constants_gives_stans_message(monkeypatch):
+    def fail(position):
+        raise StanError("Wrong type assumed")
+
+    monkeypatch.setattr("ehmc_stan.evidence.constants._whole_density", lambda model: fail)
+    with pytest.raises(EhmcError, match="Stan says: Wrong type assumed"):
+        evidence(BERNOULLI, BERNOULLI_DATA)
 
 
 @pytest.mark.parametrize(
