@@ -1,8 +1,7 @@
 """How long the chains must be for `min_ess`.
 
-The length is planned from an estimate of the ESS a draw, as in Stein's two-stage procedure.
-Stopping at the first draw that reaches the goal would favour runs that have not yet been far into a
-tail.
+The length is planned from an estimate of the ESS a draw. That estimate comes from the kept draws,
+which leaves a bias of order 1/n. docs/long-runs.md measures it.
 """
 
 import math
@@ -15,9 +14,9 @@ from ehmc_stan.diagnostics.convergence import Diagnostics
 
 # A plan aims this far above the goal, which is about the error of the least of several estimates.
 MARGIN = 1.15
-# A short run gives a rough estimate. So chains that are to grow by more than the first factor go
-# only half of the way, and grow by at most the second, before the plan is made again.
-FAR, MOST_AT_ONCE = 4, 20
+# One long stay in a tail can lower the estimate tenfold. So the chains grow by at most this factor
+# before the plan is made again, which bounds the draws that are made in excess.
+MOST_AT_ONCE = 2
 # The chains run on to at most this many times `iter_sampling`, or its default if that is more.
 MOST_GROWTH = 100
 
@@ -39,8 +38,7 @@ def planned_length(goal: Goal, diagnostics: Diagnostics, length: int, measurable
     ess = _least_ess(diagnostics)
     if ess >= goal.ess or (measurable and math.isnan(ess)):
         return length
-    growth = MARGIN * goal.ess / ess if ess > 0 else math.inf
-    growth = growth if growth <= FAR else min(growth / 2, MOST_AT_ONCE)
+    growth = min(MARGIN * goal.ess / ess, MOST_AT_ONCE) if ess > 0 else MOST_AT_ONCE
     return max(length, math.ceil(min(growth * length, goal.most_draws)))
 
 

@@ -1,5 +1,6 @@
 """`min_ess` on the suite and its bias, and checkpoints under SIGKILL with their cost."""
 
+import itertools
 import multiprocessing
 import subprocess
 import sys
@@ -22,10 +23,11 @@ from bench.tables import print_table
 from ehmc_stan.sampling import checkpoint_file
 
 WANTED = 10_000
-KILLS, BIAS_SEEDS = 20, 300
+KILLS, BIAS_SEEDS, TIMINGS = 20, 500, 5
 COMMON: dict[str, Any] = {"backend": "embedded", "show_progress": False}
-# A heavy tail, where stopping as soon as the ESS looks good would do the most harm.
-STUDENT = "parameters { real x; } model { x ~ student_t(3, 0, 1); }"
+# A length that depends on the draws does the most harm in a heavy tail.
+TAILS = {"normal(0, 1)": stats.norm(), "student_t(3, 0, 1)": stats.t(3)}
+LENGTHS = ({"iter_sampling": 5000}, {"min_ess": WANTED}, {"iter_sampling": 100, "min_ess": 1000})
 # The rows of a regression whose calibration and sampling each take a second or more.
 KILLED_ROWS = 20_000
 
@@ -47,25 +49,21 @@ def min_ess(checkout: Path, seed: int, names: list[str]) -> None:
 
 
 def bias(seed: int) -> None:
-    """Compare runs that `min_ess` lengthens several times over with the exact distribution."""
-    edge, found = stats.t.ppf(0.99, 3), []
+    """Compare the share of draws beyond the 1% points with 0.02, with `min_ess` and without."""
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
-        (program := Path(folder) / "student.stan").write_text(STUDENT)
-        for each in range(seed, seed + BIAS_SEEDS):
-            result = ehmc_stan.sample(program, seed=each, iter_sampling=100, min_ess=1000, **COMMON)
-            x = abs(result["posterior"]["x"].values)
-            found.append([np.mean(x > edge), x.mean(), x.size])
-    means, errors = np.mean(found, axis=0), np.std(found, axis=0) / BIAS_SEEDS**0.5
-    exact = {
-        "share beyond the 1% points": 0.02,
-        "mean of abs(x)": 2 * 3**0.5 / np.pi,
-        "draws": np.nan,
-    }
-    rows = [
-        [n, f"{e:.5f}", f"{m:.5f}", f"{s:.5f}"]
-        for (n, e), m, s in zip(exact.items(), means, errors, strict=True)
-    ]
-    print_table(["quantity", "exact", "mean over seeds", "standard error"], rows)
+        for (name, exact), length in itertools.product(TAILS.items(), LENGTHS):
+            program = Path(folder) / "tail.stan"
+            program.write_text(f"parameters {{ real x; }} model {{ x ~ {name}; }}")
+            shares = []
+            for each in range(seed, seed + BIAS_SEEDS):
+                result = ehmc_stan.sample(program, seed=each, **length, **COMMON)
+                shares.append(np.mean(abs(result["posterior"]["x"].values) > exact.ppf(0.99)))
+            mean, spread = np.mean(shares), np.std(shares)
+            arguments = ", ".join(f"{key}={value}" for key, value in length.items())
+            share = f"{mean:.5f} ± {spread / BIAS_SEEDS**0.5:.5f}"
+            rows.append([f"`{name}`", f"`{arguments}`", share, f"{(mean - 0.02) / spread:+.2f}"])
+    print_table(["posterior", "length", "mean share", "bias over one run's error"], rows)
 
 
 def run_once(seed: int, pool: bool, checkpoint: Path | None, rows: int = KILLED_ROWS) -> np.ndarray:
@@ -125,17 +123,33 @@ def kills(seed: int) -> None:
 
 
 def checkpoint_cost(seed: int) -> None:
-    """Time a run with and without a checkpoint, in turn, and give the best of three."""
-    seconds = np.zeros((3, 2))
-    for index in np.ndindex(seconds.shape):
+    """Time a run without and with a checkpoint, in turn.
+
+    A machine's speed can drift by more than the cost. So its two parts are given too: the writes,
+    and the cores that stand idle when the chains pause.
+    """
+    write, writes, found = checkpoint_file.write, [], np.zeros((TIMINGS, 2, 3))
+
+    def timed_write(*arguments: Any) -> None:
+        start = time.perf_counter()
+        write(*arguments)
+        writes.append(time.perf_counter() - start)
+
+    checkpoint_file.write = timed_write
+    for index in np.ndindex(found.shape[:2]):
+        writes.clear()
         with tempfile.TemporaryDirectory() as folder:
-            start = time.perf_counter()
+            start, cpu = time.perf_counter(), time.process_time()
             run_once(seed, False, Path(folder) / "run" if index[1] else None, 5 * KILLED_ROWS)
-            seconds[index] = time.perf_counter() - start
-    plain, saved = seconds.min(axis=0)
-    print(
-        f"A run takes {plain:.2f} s, and {saved:.2f} s with a checkpoint: {saved / plain - 1:+.1%}."
-    )
+            seconds = time.perf_counter() - start
+        found[index] = seconds, (time.process_time() - cpu) / seconds, sum(writes)
+    checkpoint_file.write = write
+    rows = [
+        [name, each[:, 0].min(), each[:, 0].max(), *np.median(each, axis=0)]
+        for name, each in zip(("without", "with"), found.swapaxes(0, 1), strict=True)
+    ]
+    seconds = ["least seconds", "most", "median"]
+    print_table(["checkpoint", *seconds, "cores busy", "seconds in writes"], rows)
 
 
 def long_runs(checkout: Path, seed: int, names: list[str]) -> None:

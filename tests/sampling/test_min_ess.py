@@ -6,7 +6,9 @@ from programs import MODELS, SHIFTED_DATA, sample
 
 from ehmc_stan import EhmcError
 from ehmc_stan.api import limits
+from ehmc_stan.diagnostics.convergence import Diagnostics
 from ehmc_stan.results.views import summary
+from ehmc_stan.sampling.run_length import Goal, planned_length
 
 SCHOOLS = MODELS / "eight_schools.stan", MODELS / "eight_schools.json"
 
@@ -21,6 +23,11 @@ def test_the_goal_is_met_without_waste(size):
     result, doubts = sample(*SCHOOLS, min_ess=8000, **size)
     assert 8000 <= least_ess(result) < 16_000 and not doubts
     assert result["sample_stats"].attrs["min_ess"] == 8000
+
+
+def test_one_poor_estimate_at_most_doubles_the_length():
+    stuck = Diagnostics(np.array([2000.0]), np.array([50.0]), np.array([1.0]), False)
+    assert planned_length(Goal(10_000, 10**6), stuck, 3000, True) == 6000
 
 
 def test_the_chains_run_on_from_the_plain_run(shifted):
