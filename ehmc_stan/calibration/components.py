@@ -1,7 +1,7 @@
 """Learning the posterior's components, one after another, until no mass is left uncovered."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +19,9 @@ from ehmc_stan.pmc.coverage import (
     as_new,
     envelope_of,
     envelope_of_mode,
-    estimate_log_mass,
 )
 from ehmc_stan.pmc.edges import Edges
+from ehmc_stan.pmc.masses import estimate_log_mass, log_mass_ratio
 from ehmc_stan.pmc.missing_mass import Surroundings
 from ehmc_stan.pmc.moves import MovedParticles
 from ehmc_stan.pmc.walkers import Territory
@@ -56,6 +56,14 @@ class Part(NamedTuple):
     log_mass: float
     envelope: Envelope
     tail_share: float = 0.0  # the share of the posterior that lies around it, and is uncovered
+    mass_gap: float = 0.0  # see `LogMass`
+
+
+class Components(NamedTuple):
+    """The parts to sample, the heaviest first, and how many modes could not be weighed."""
+
+    parts: list[Part]
+    unweighed: int
 
 
 def seed_of(work: Workspace, mode: Mode) -> Seed:
@@ -102,7 +110,7 @@ def resample_move(
     def is_too_light(transport: Transport, states: ScoredPoints) -> bool:
         if least_log_mass is None:
             return False
-        masses.append(estimate_log_mass(work.runner, transport, territory, states, work.rng))
+        masses.append(estimate_log_mass(work.runner, transport, territory, states, work.rng).value)
         return bool(max(masses[-3:]) + np.ptp(masses[-3:]) < least_log_mass)
 
     sample, first_round = seed.sample, seed.first_round
@@ -161,8 +169,9 @@ class _Learner:
         moved = resample_move(self.work, seed, territory, least)
         states, runner = moved.latest_states, self.work.runner
         with self.work.timed("search"):
-            log_mass = estimate_log_mass(runner, moved.transport, territory, states, self.work.rng)
-        return Part(moved, log_mass, envelope_of(moved.transport, territory.interior(states)))
+            mass = estimate_log_mass(runner, moved.transport, territory, states, self.work.rng)
+        envelope = envelope_of(moved.transport, territory.interior(states))
+        return Part(moved, mass.value, envelope, mass_gap=mass.gap)
 
     def exhaust(self) -> None:
         """Take in the waiting modes, then those at the optima, then those around each component."""
@@ -170,7 +179,7 @@ class _Learner:
             if self.waiting:
                 self.waiting.sort(key=lambda mode: mode.log_mass)
                 mode = as_new(self.waiting.pop(), self.envelopes)
-                if mode and matters(mode, self.log_total) and not self._is_reached(mode):
+                if mode and self._matters(mode) and not self._is_reached(mode):
                     self._take_in(mode)
             elif self.optima:
                 with self.work.timed("search"):
@@ -183,6 +192,28 @@ class _Learner:
                         self.waiting += self.looks[-1].look_everywhere(self.log_total)
             else:
                 return
+
+    def set_aside_unweighed(self) -> list[Part]:
+        """Weigh the separate modes whose mass is in doubt, and take out those where that fails.
+
+        In many dimensions a map's Gaussian does not overlap with its component. An estimate of the
+        mass can then be out by enough to make a mode's mirror image look negligible.
+        """
+        heaviest, unweighed = self.significant[0], []
+        around = replace(self._around(heaviest), envelopes=[heaviest.envelope])
+        for n, part in enumerate(self.parts):
+            gap = part.mass_gap + heaviest.mass_gap
+            if part is heaviest or not gap or part.log_mass + gap < self.log_total - NEGLIGIBLE:
+                continue
+            with self.work.timed("search"):
+                if around.leads_back_from(part.moved.latest.positions[:, -1]):
+                    continue
+                ratio = log_mass_ratio(self.work.runner, part.moved, heaviest.moved)
+            self.parts[n] = part._replace(
+                log_mass=-np.inf if ratio.gap else heaviest.log_mass + ratio.value
+            )
+            unweighed += [part] if ratio.gap else []
+        return unweighed
 
     def measure_tails(self) -> None:
         """Note with each part what the final envelopes leave uncovered around it."""
@@ -202,6 +233,11 @@ class _Learner:
             self.envelopes,
             work.rng,
         )
+
+    def _matters(self, mode: Mode) -> bool:
+        """A Gaussian's estimate may fall short by as much as the heaviest envelope is loose."""
+        heaviest = self.significant[0]
+        return matters(mode, self.log_total, heaviest.envelope.log_height - heaviest.log_mass)
 
     def _is_reached(self, mode: Mode) -> bool:
         parts, center = self.significant, mode.transport.shift[None]
@@ -243,7 +279,7 @@ def learn_components(
     seeds: list[Seed],
     searched: Searched,
     search_again: Callable[[], Searched] | None = None,
-) -> list[Part]:
+) -> Components:
     """Learn a component from each seed, and one for all further mass that can be found.
 
     Walkers that did not mix may have had a bad start, and where there are two modes there may be
@@ -263,13 +299,17 @@ def learn_components(
         modes, optima = search_again()
         learner.waiting, learner.optima = modes, list(optima)
         learner.exhaust()
+    unweighed = learner.set_aside_unweighed()
     learner.measure_tails()
     parts, model = learner.significant, work.runner.model
     unsampled = sorted(learner.unsampled, key=lambda mode: -mode.log_mass)
     share = 1 - normalized(np.array([learner.log_total, *(m.log_mass for m in unsampled)]))[0]
-    if share > NOTABLE_SHARE:
-        known_at = parts[0].moved.latest_states.positions
+    known_at = parts[0].moved.latest_states.positions
+    if unweighed:
+        other = unweighed[0].moved.latest_states.positions
+        work.doubts.append(causes.unweighed_mode(model, known_at, other))
+    elif share > NOTABLE_SHARE:
         work.doubts.append(causes.unsampled_mass(model, known_at, unsampled[0].positions, share))
     elif unmixed := [part.moved for part in parts if not part.moved.mixed]:
         work.doubts.append(causes.unmixed_walkers(model, unmixed[0].latest.positions))
-    return parts
+    return Components(parts, len(unweighed))

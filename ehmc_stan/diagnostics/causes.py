@@ -60,6 +60,17 @@ def unsampled_mass(model: Model, sampled: Floats, missed: Floats, share: float) 
     )
 
 
+def unweighed_mode(model: Model, sampled: Floats, other: Floats) -> str:
+    """Tell of a separate mode that may matter, but that no chain could jump to."""
+    return (
+        "Part of the posterior may be missing from the draws: there is another mode, which differs "
+        f"most in {_telling(model, [sampled, other])}. It may hold as much mass as the one "
+        "sampled, but no chain can cross to it, so the two cannot be weighed. If they are "
+        "relabellings of each other, the draws are of one labelling: order a parameter to say "
+        "which. Otherwise separate the modes by their priors."
+    )
+
+
 def uncrossed_modes(model: Model, modes: Sequence[Floats], shares: Floats) -> str:
     """Tell of modes, each given by some of its points, that the chains seldom move between."""
     return (

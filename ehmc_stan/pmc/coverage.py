@@ -1,4 +1,4 @@
-"""Which points the known components account for, and how much mass each component has.
+"""Which points the known components account for.
 
 Each component has an envelope: the standard Gaussian under its map, raised until it lies above the
 posterior density at nearly all of its own states. A point whose density is above every envelope is
@@ -14,20 +14,14 @@ import numpy as np
 from ehmc_stan.core.arrays import Floats, Integers
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.transport import Transport
-from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, THETA
-from ehmc_stan.kernels.trajectories import evaluate_under
-from ehmc_stan.parallel.tasks import Runner
-from ehmc_stan.pmc.walkers import Territory
 from ehmc_stan.search.modes import Mode, restricted
-from ehmc_stan.transport.partition import constant_log_determinant, locate, make_partition
+from ehmc_stan.transport.partition import locate, make_partition
 
 # An envelope's height is the median of the maxima of runs of this many states, which a few chains
 # that are stuck somewhere else do not raise. The margin keeps an exact map's own points below it.
 BLOCK, MARGIN = 32, 1.0
 # The median of this many maxima is precise enough.
 MOST_BLOCKS = 24
-# The draws from a component's map that estimate its mass, and the iterations of that estimate.
-BRIDGE_DRAWS, BRIDGE_ITERATIONS = 32, 12
 
 
 class Envelope(NamedTuple):
@@ -81,32 +75,3 @@ def as_new(mode: Mode, envelopes: Sequence[Envelope]) -> Mode | None:
     return (
         restricted(mode, excess(envelopes, sample) > 0) if is_uncovered(envelopes, sample) else None
     )
-
-
-def estimate_log_mass(
-    runner: Runner,
-    transport: Transport,
-    territory: Territory,
-    states: ScoredPoints,
-    rng: np.random.Generator,
-) -> float:
-    """Estimate a component's mass by bridge sampling, up to a constant.
-
-    Importance sampling alone would underestimate it badly under a poor map in many dimensions.
-    """
-    z = rng.standard_normal((BRIDGE_DRAWS, len(transport.shift)))
-    points = evaluate_under(runner, transport, z)
-    drawn = points[:, NUMBERS, DENSITY] + constant_log_determinant(transport) + (z * z).sum(1) / 2
-    drawn = np.nan_to_num(drawn + territory.log_shares(points[:, THETA, :-2]), nan=-np.inf)
-    states = states.take(slice(None, None, -(-len(states.positions) // (4 * BRIDGE_DRAWS))))
-    own = log_ratios(transport, states) + territory.log_shares(states.positions)
-    # The estimate is where the two samples' mean logistic weights are equal.
-    estimate = float(np.median(own))
-    for _ in range(BRIDGE_ITERATIONS):
-        upward = np.mean(1 / (1 + np.exp(estimate - drawn))) + 1e-300
-        downward = np.mean(1 / (1 + np.exp(own - estimate))) + 1e-300
-        estimate += float(np.clip(0.5 * np.log(upward / downward), -len(z[0]), len(z[0])))
-    # Under a map that misses its own states, that is far too high. The log mass is the mean log
-    # density plus the entropy, and no entropy exceeds that of independent Gaussian coordinates.
-    entropy = np.log(states.positions.std(axis=0)).sum() + len(z[0]) / 2
-    return min(estimate, float(states.log_densities.max() + max(entropy, -1e300)))

@@ -127,8 +127,11 @@ class Surroundings:
         chains then enter that region as often as its mass warrants.
         """
         _, sample, log_weights, _ = mode.approximation
-        starts = sample.positions[np.argsort(-log_weights)[:SCOUTS]]
-        return self._lead_back(to_standard(self.transport, starts))
+        return self.leads_back_from(sample.positions[np.argsort(-log_weights)])
+
+    def leads_back_from(self, positions: Floats) -> bool:
+        """Tell whether a few moves bring walkers from the first of these under the envelopes."""
+        return self._lead_back(to_standard(self.transport, positions[:SCOUTS]))
 
     def _lead_back(self, z: Floats) -> bool:
         """Tell whether a few moves bring walkers from these points under the envelopes."""

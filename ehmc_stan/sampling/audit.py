@@ -27,10 +27,10 @@ from ehmc_stan.pmc.coverage import (
     Envelope,
     envelope_of,
     envelope_of_mode,
-    estimate_log_mass,
     excess,
 )
 from ehmc_stan.pmc.edges import Edges, edges_around, edges_met, wall_warning
+from ehmc_stan.pmc.masses import estimate_log_mass
 from ehmc_stan.pmc.missing_mass import Surroundings
 from ehmc_stan.pmc.walkers import Territory, walk_like
 from ehmc_stan.sampling.kept_run import Sampled
@@ -128,7 +128,7 @@ class Audit:
         k, states = max(self._own_states.items(), key=lambda item: len(item[1].positions))
         transport, _, log_weight = self._sampler.components[k]
         own = estimate_log_mass(self.runner, transport, self._territory(k), states, self.rng)
-        return own - log_weight
+        return own.value - log_weight
 
     @cached_property
     def _missed(self) -> list[Mode]:

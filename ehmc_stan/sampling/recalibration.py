@@ -134,7 +134,7 @@ def _can_improve(audit: Audit) -> bool:
     """Tell whether calibrating again from this run could give a better one."""
     calibration = audit.calibration
     return bool(
-        # Modes without components are the paper's, whose one population would lose all but one.
+        # A mode without a component would be forgotten, and its warning with it.
         calibration.findings.modes <= len(calibration.sampler.components)
         and len(audit.states.positions) >= FEWEST_TRACED
         and audit.sampled.draws.stats["n_steps"].mean() < EXHAUSTED * MOST_STEPS_PER_DRAW

@@ -74,17 +74,18 @@ def _elbo_margin(dimension: int) -> float:
     return ELBO_MARGIN + ELBO_MARGIN_PER_DIMENSION * dimension
 
 
-def matters(mode: Mode, log_total: float) -> bool:
+def matters(mode: Mode, log_total: float, shortfall: float = 0.0) -> bool:
     """Tell whether a mode's share of a total mass may be more than negligible.
 
     Uneven importance weights suggest that the proposal misses mass, so the estimate is raised by
-    the distance from the upper quartile of the log weights to their maximum. Far from any mass that
-    distance is huge, so it is limited to the margin that an ELBO gets.
+    the distance from the upper quartile of the log weights to their maximum, and by any `shortfall`
+    that such estimates are known to have on this posterior. Far from any mass that distance is
+    huge, so the sum is limited to the margin that an ELBO gets.
     """
     log_weights = mode.approximation.log_weights
     log_weights = np.sort(log_weights[np.isfinite(log_weights)])
     spread = log_weights[-1] - log_weights[3 * len(log_weights) // 4]
-    margin = min(spread, _elbo_margin(len(mode.transport.shift)))
+    margin = min(spread + shortfall, _elbo_margin(len(mode.transport.shift)))
     return bool(mode.log_mass + margin >= log_total - NEGLIGIBLE)
 
 

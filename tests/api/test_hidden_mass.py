@@ -35,6 +35,15 @@ HIDDEN = {
 }
 
 
+def calibrated(program, data, seed):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = ehmc_stan.calibrate(
+            program, data, seed=seed, backend="embedded", show_progress=False
+        )
+    return found, [str(w.message) for w in caught if w.category is ehmc_stan.EhmcWarning]
+
+
 def assert_mean(draws, mean, variance):
     assert abs(error_of_mean(np.asarray(draws, float), mean, variance)) < BOUND
 
@@ -50,6 +59,32 @@ def test_hidden_mass_gets_its_weight_and_no_warning(write_model, kind, seed):
     assert_share(result, HIDDEN[kind]["share"])
     assert result["sample_stats"]["component"].values.max() >= 1
     assert not messages and result["sample_stats"].attrs["warnings"] == ""
+
+
+# Two modes of equal mass, in so many skewed dimensions that no map's Gaussian overlaps with either.
+TWINS = """
+data { real sign; }
+parameters { real m; vector[400] x; }
+model {
+  target += log_sum_exp(normal_lpdf(m | -10, 1) + sum(x - exp(x)),
+                        normal_lpdf(m | 10, 1) + sum(sign * x - exp(sign * x)));
+}
+"""
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_mirror_image_that_no_jump_reaches_is_warned_of_and_not_paid_for(write_model, seed):
+    calibration, (message,) = calibrated(write_model(TWINS), {"sign": -1}, seed)
+    assert message.startswith("Part of the posterior may be missing") and " m" in message
+    assert calibration.choices["modes"] == 2 and not calibration.others
+    assert calibration.kernel.transitions_per_draw < 10
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_twins_under_poor_maps_get_equal_weights(write_model, seed):
+    calibration, messages = calibrated(write_model(TWINS), {"sign": 1}, seed)
+    (twin,) = calibration.others
+    assert abs(twin.log_weight) < 1 and not messages
 
 
 def test_a_needle_that_inits_name_is_weighed(write_model):
