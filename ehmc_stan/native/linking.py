@@ -6,6 +6,7 @@ ever runs. These pipelines leave the inner functions as they are, and optimize a
 They reach into Numba, so a release that lacks the methods they replace gets its own pipeline.
 """
 
+from functools import cache
 from typing import Any
 
 import llvmlite.binding as llvm
@@ -15,6 +16,15 @@ from numba.core.compiler import Compiler
 # Inlining functions of more basic blocks than this adds a fifth to the compilation, and no speed.
 LARGEST_INLINED = 6
 _REPLACED = ("_optimize_final_module", "_finalize_final_module", "_get_module_for_linking")
+
+
+@cache
+def _can_forbid_inlining() -> bool:
+    """Old releases of llvmlite put a function's attribute on its return value, and LLVM aborts."""
+    module = llvm.parse_assembly("define void @trial() { ret void }")
+    function = module.get_function("trial")
+    function.add_function_attribute("noinline")
+    return b"noinline" in list(function.attributes)
 
 
 class _InnerLibrary(JITCodeLibrary):
@@ -45,7 +55,8 @@ class _RootLibrary(JITCodeLibrary):
             if function.linkage == llvm.Linkage.linkonce_odr:
                 function.linkage = llvm.Linkage.internal
                 forced = any(b"alwaysinline" in text for text in function.attributes)
-                if not forced and len(list(function.blocks)) > LARGEST_INLINED:
+                large = len(list(function.blocks)) > LARGEST_INLINED
+                if large and not forced and _can_forbid_inlining():
                     function.add_function_attribute("noinline")
         super()._optimize_final_module()
 

@@ -8,7 +8,7 @@ import numpy as np
 from bench import accuracy, cells, posteriordb, simulated, synthetic
 from bench.tables import geometric_mean, print_table, rate
 
-LIMIT, GROWTH_LIMIT = 120, 900
+LIMIT, GROWTH_LIMIT, MEMORY_LIMIT = 120, 900, 3600
 MEMORY_DIMENSIONS = (10_000, 100_000)
 CENTRED_SCHOOLS = "eight_schools-eight_schools_centered"
 
@@ -70,7 +70,7 @@ def memory(folder: Path, seed: int) -> None:
     rows = []
     for length in MEMORY_DIMENSIONS:
         problem = replace(simulated.latent_series(seed, length), name=f"latent_series_{length}")
-        run = cells.get(folder, problem, "ehmc", seed, GROWTH_LIMIT)
+        run = cells.get(folder, problem, "ehmc", seed, MEMORY_LIMIT)
         if run["status"] != "done":
             raise SystemExit(f"{problem.name}: {run['status']}")
         beyond = run["peak_bytes"] - 8 * 4000 * run["dimension"]
