@@ -18,7 +18,8 @@ from ehmc_stan.api import pipeline, resources
 from ehmc_stan.stan import cross_check, embedded
 from ehmc_stan.stan.loading import load_model
 
-POINTS = 8
+POINTS, TRIES = 8, 20
+RADII = np.geomspace(2, 0.05, POINTS)
 # With 10 covariates, this many rows make 100 MB of JSON.
 ROWS = 505_000
 
@@ -29,10 +30,11 @@ def _outcome(problem: Problem) -> tuple[str, str]:
     except ehmc_stan.EhmcError as error:
         return "does not load", str(error)[-300:]
     rng = np.random.default_rng(1)
-    points = np.geomspace(2, 0.05, POINTS)[:, None] * rng.uniform(-1, 1, (POINTS, model.dimension))
-    if not cross_check.verified(model).cross_checked:  # it fails far from its posterior
-        tuned = ehmc_stan.calibrate(problem.program, problem.data, seed=1, backend="embedded")
-        points = tuned.particles.positions[:POINTS]
+    for _ in range(TRIES):  # a solver can fail at most points
+        points = rng.uniform(-1, 1, (POINTS, model.dimension)) * RADII[:, None]
+        densities = cross_check.evaluate_path(model, points, [], np.inf).densities
+        if any(density is not None for density in densities):
+            break
     plain, _ = cross_check.evaluate_plain(model, points, points)
     if plain is None:
         return "has no plain path", ""
