@@ -15,6 +15,8 @@ MOST_FILL = 128
 LEAST_PIVOT, PASSES = 0.02, 8
 # A coordinate with more neighbours than this times √d is ordered last, as in AMD.
 DENSE_DEGREE = 3
+# An element beyond this, or a diagonal one below its inverse, is from a probe far from any mass.
+EXTREME = 1e15
 
 
 class Factor(NamedTuple):
@@ -26,6 +28,9 @@ class Factor(NamedTuple):
 
 
 def _lu(matrix: sparse.sparray, ordering: str) -> SuperLU:
+    """Factorize. SuperLU can crash the process on a singular pattern, or after an overflow."""
+    if not ((abs(matrix.diagonal()) > 1 / EXTREME).all() and (abs(matrix.data) < EXTREME).all()):
+        raise np.linalg.LinAlgError("the matrix is singular or overflows")
     try:
         return splu(sparse.csc_array(matrix), ordering, 0.0, options={"SymmetricMode": True})
     except RuntimeError as error:

@@ -130,3 +130,11 @@ def test_the_layer_follows_a_scale_that_governs_all_the_rest(write_model):
     assert hyperparameter_count(fixed) == 0
     assert selection.fisher_divergence(following, unseen) < 0.5
     assert selection.fisher_divergence(fixed, unseen) > 20
+
+
+@pytest.mark.parametrize("fault", [0.0, 1e-200, 1e200, np.nan, np.inf])
+def test_a_matrix_that_could_crash_superlu_does_not_reach_it(monkeypatch, fault):
+    monkeypatch.setattr(cholesky, "splu", lambda *_, **__: pytest.fail("SuperLU was called"))
+    matrix = sparse.csr_array([[2.0, 0.0, 1.0], [0.0, fault, 0.0], [1.0, 0.0, 2.0]])
+    with pytest.raises(np.linalg.LinAlgError):
+        cholesky.factorize(matrix, np.zeros(3), np.zeros(3, bool))
