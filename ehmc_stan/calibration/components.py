@@ -58,6 +58,19 @@ class Part(NamedTuple):
     tail_share: float = 0.0  # the share of the posterior that lies around it, and is uncovered
     mass_gap: float = 0.0  # see `LogMass`
 
+    @property
+    def looseness(self) -> float:
+        """How far its envelope lies above its mass, which shows how poor maps are here."""
+        return self.envelope.log_height - self.log_mass
+
+    def may_rival(self, heaviest: "Part") -> bool:
+        """Tell whether its mass is in doubt, and may be more than negligible.
+
+        A gap beyond the heaviest part's looseness is that of a failed map, as in a scale's tail.
+        """
+        gap = min(self.mass_gap + heaviest.mass_gap, heaviest.looseness)
+        return gap > 0 and self.log_mass + gap >= heaviest.log_mass - NEGLIGIBLE
+
 
 class Components(NamedTuple):
     """The parts to sample, the heaviest first, and how many modes could not be weighed."""
@@ -202,8 +215,7 @@ class _Learner:
         heaviest, unweighed = self.significant[0], []
         around = replace(self._around(heaviest), envelopes=[heaviest.envelope])
         for n, part in enumerate(self.parts):
-            gap = part.mass_gap + heaviest.mass_gap
-            if part is heaviest or not gap or part.log_mass + gap < self.log_total - NEGLIGIBLE:
+            if part is heaviest or not part.may_rival(heaviest):
                 continue
             with self.work.timed("search"):
                 if around.leads_back_from(part.moved.latest.positions[:, -1]):
@@ -236,8 +248,7 @@ class _Learner:
 
     def _matters(self, mode: Mode) -> bool:
         """A Gaussian's estimate may fall short by as much as the heaviest envelope is loose."""
-        heaviest = self.significant[0]
-        return matters(mode, self.log_total, heaviest.envelope.log_height - heaviest.log_mass)
+        return matters(mode, self.log_total, self.significant[0].looseness)
 
     def _is_reached(self, mode: Mode) -> bool:
         parts, center = self.significant, mode.transport.shift[None]
