@@ -73,10 +73,10 @@ class Part(NamedTuple):
 
 
 class Components(NamedTuple):
-    """The parts to sample, the heaviest first, and how many modes could not be weighed."""
+    """The parts to sample, heaviest first, and the count of modes, unweighed ones included."""
 
     parts: list[Part]
-    unweighed: int
+    modes: int
 
 
 def seed_of(work: Workspace, mode: Mode) -> Seed:
@@ -323,4 +323,4 @@ def learn_components(
         work.doubts.append(causes.unsampled_mass(model, known_at, unsampled[0].positions, share))
     elif unmixed := [part.moved for part in parts if not part.moved.mixed]:
         work.doubts.append(causes.unmixed_walkers(model, unmixed[0].latest.positions))
-    return Components(parts, len(unweighed))
+    return Components(parts, len(parts) + len(unweighed))

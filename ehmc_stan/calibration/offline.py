@@ -76,8 +76,8 @@ def refit(work: Workspace, old: Calibration) -> Calibration:
         return calibrate(work, None)
     work.choices["refitted"] = 1
     seed = seed._replace(good_enough=REFIT_SLACK * old.findings.fisher_divergence)
-    parts, unweighed = learn_components(work, [seed], Searched([]))
-    population = Population(parts, modes=len(parts) + unweighed)
+    parts, modes = learn_components(work, [seed], Searched([]))
+    population = Population(parts, modes=modes)
     return _finish(work, population, tune(work, population))
 
 
@@ -106,7 +106,7 @@ def recalibrate(work: Workspace, old: Calibration, evidence: Evidence) -> Calibr
             seed = Seed(transport, own, np.zeros(len(own.positions)))
         seeds.append(seed._replace(log_mass=masses[n], edges=evidence.edges))
         divergences.append(before)
-    parts, unweighed = learn_components(
+    parts, modes = learn_components(
         work, seeds + [seed_of(work, mode) for mode in evidence.missed], Searched([])
     )
     if (
@@ -116,7 +116,7 @@ def recalibrate(work: Workspace, old: Calibration, evidence: Evidence) -> Calibr
         # The sampler has not changed much, so the new chains will mix as the old ones did.
         seen = max(evidence.efficiency, LEAST_SHARE * WANTED_EFFICIENCY)
         parts[0] = _slowed(parts[0], seen / old.kernel.transitions_per_draw)
-    population = Population(parts, modes=len(parts) + unweighed)
+    population = Population(parts, modes=modes)
     new = _finish(work, population, tune(work, population, cautious=not evidence.missed))
     number = old.findings.recalibrations + 1
     findings = new.findings._replace(recalibrations=number, requested=old.findings.requested)

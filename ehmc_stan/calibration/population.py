@@ -122,13 +122,13 @@ def _by_components(work: Workspace, first: FirstProposal, given: Seed | None) ->
     elif given is not None:
         seeds = [given]
     searched = work.plan.first_proposal is None and work.plan.weighted_particles is None
-    parts, unweighed = learn_components(
+    parts, modes = learn_components(
         work,
         seeds,
         Searched(rest, first.optima),
         partial(_search_again, work) if searched else None,
     )
-    return Population(parts, modes=len(parts) + unweighed, proposal=first.proposal)
+    return Population(parts, modes=modes, proposal=first.proposal)
 
 
 def _as_one(
