@@ -6,7 +6,7 @@ import textwrap
 import pytest
 from programs import SHIFTED
 
-from ehmc_stan.stan import compiled
+from ehmc_stan.model import compiled
 
 
 @pytest.fixture

@@ -9,7 +9,8 @@ import pytest
 import ehmc_stan
 
 LAYERS = [
-    *("core", "native", "stan", "parallel", "transport", "kernels", "diagnostics", "search"),
+    *("core", "native", "language", "inputs", "model", "parallel", "transport", "kernels"),
+    *("diagnostics", "search"),
     *("pmc", "calibration", "sampling", "evidence", "results", "nuts", "api", "cli"),
 ]
 PACKAGE = Path(ehmc_stan.__file__).parent
@@ -59,4 +60,4 @@ def test_a_folder_imports_only_from_those_before_it(folder):
 def test_no_modules_import_each_other():
     graph = {name: set(imports_of(path)) for name, path in MODULES.items()}
     order = list(TopologicalSorter(graph).static_order())  # which raises on a circle
-    assert order.index("ehmc_stan.stan.model") < order.index("ehmc_stan.stan.inits")
+    assert order.index("ehmc_stan.model.model") < order.index("ehmc_stan.model.inits")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ehmc_stan.stan.inits import EarlierDraw
+from ehmc_stan.model.inits import EarlierDraw
 
 # This many draws become starts, or one for each chain if that is more. They are spread over the
 # fit, so a mode with a tenth of its draws is likely to get one.

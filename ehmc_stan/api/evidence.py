@@ -28,8 +28,8 @@ from ehmc_stan.evidence.estimation import (
     is_same_density,
 )
 from ehmc_stan.evidence.priors import doubts_about_priors
+from ehmc_stan.model.model import Model
 from ehmc_stan.sampling import given_draws
-from ehmc_stan.stan.model import Model
 
 if TYPE_CHECKING:
     from ehmc_stan.results.earlier_fits import EarlierFit

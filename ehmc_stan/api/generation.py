@@ -11,9 +11,9 @@ from ehmc_stan.api.resources import open_resources
 from ehmc_stan.core.draws import Draws, Schedule
 from ehmc_stan.core.errors import SamplingInterrupted, each_doubt_once, issued_doubts, warn
 from ehmc_stan.core.messages import printable
+from ehmc_stan.model.cross_check import verified_in_branches
 from ehmc_stan.results.labels import USUAL_LOG_LIKELIHOOD, Labels, check_labels
 from ehmc_stan.sampling import given_draws
-from ehmc_stan.stan.cross_check import verified_in_branches
 
 
 @each_doubt_once()

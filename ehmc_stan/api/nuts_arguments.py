@@ -15,11 +15,11 @@ from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import EhmcError, warn
 from ehmc_stan.core.messages import listed
 from ehmc_stan.core.request import Request
+from ehmc_stan.inputs.values import read_values
+from ehmc_stan.language.program import Program
+from ehmc_stan.model.inits import initial_points
+from ehmc_stan.model.model import Model
 from ehmc_stan.nuts.options import Options
-from ehmc_stan.stan.inits import initial_points
-from ehmc_stan.stan.model import Model
-from ehmc_stan.stan.program import Program
-from ehmc_stan.stan.values import read_values
 
 # The arguments of `CmdStanModel.sample`, on 1.3 or 2.x, that only NUTS has a use for.
 NUTS_ONLY: dict[str, validation.Rule] = {

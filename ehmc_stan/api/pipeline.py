@@ -21,6 +21,9 @@ from ehmc_stan.core.messages import printable
 from ehmc_stan.core.request import BRIDGESTAN, EMBEDDED
 from ehmc_stan.diagnostics import advice
 from ehmc_stan.diagnostics.convergence import Diagnostics, diagnose
+from ehmc_stan.model import embedded
+from ehmc_stan.model.cross_check import verified_in_branches
+from ehmc_stan.model.inits import initial_points
 from ehmc_stan.nuts.options import Options
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.results.labels import Labels
@@ -29,9 +32,6 @@ from ehmc_stan.sampling.kept_run import Interrupted
 from ehmc_stan.sampling.progress import Keeper, Progress
 from ehmc_stan.sampling.recalibration import Run, Sampling
 from ehmc_stan.search.multistart import Starts
-from ehmc_stan.stan import embedded
-from ehmc_stan.stan.cross_check import verified_in_branches
-from ehmc_stan.stan.inits import initial_points
 
 # What the embedded runtime's optimizer has worked on, by the switches that turn it off.
 _OPTIMIZED = {(): "all", embedded.PLAIN_OUTPUT: "density", embedded.PLAIN: "none"}

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from ehmc_stan.core.messages import printable
-from ehmc_stan.stan.console import HEAD_CHARACTERS, Console
+from ehmc_stan.model.console import HEAD_CHARACTERS, Console
 
 HINT = "The program printed some text. To see it, pass show_console=True (--show-console)."
 

@@ -12,14 +12,14 @@ from ehmc_stan.api.progress import open_reporter
 from ehmc_stan.core.errors import warn
 from ehmc_stan.core.reporter import Reporter
 from ehmc_stan.core.request import Request
+from ehmc_stan.model.console import Console, printing_to
+from ehmc_stan.model.cross_check import verified
+from ehmc_stan.model.loading import Need, load_model
+from ehmc_stan.model.model import Model
 from ehmc_stan.native import jit
 from ehmc_stan.parallel.blas import one_blas_thread
 from ehmc_stan.parallel.runners import open_runner
 from ehmc_stan.parallel.tasks import LEAST_WIDTH, MOST_WIDTH, Runner
-from ehmc_stan.stan.console import Console, printing_to
-from ehmc_stan.stan.cross_check import verified
-from ehmc_stan.stan.loading import Need, load_model
-from ehmc_stan.stan.model import Model
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from ehmc_stan.core.messages import listed
 from ehmc_stan.core.plan import Plan
 from ehmc_stan.core.request import Request
 from ehmc_stan.core.settings import FlowSettings
-from ehmc_stan.stan.model import Model
+from ehmc_stan.model.model import Model
 
 # The settings that change a kernel without anything being learned again.
 _OF_THE_KERNEL = ("retries", "transitions_per_draw", "refresh_probability", "prhmc_variant")

@@ -6,7 +6,7 @@ import numpy as np
 
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.messages import name_flagged
-from ehmc_stan.stan.model import Model
+from ehmc_stan.model.model import Model
 
 # The most points of a region that are constrained in order to describe it.
 DESCRIBED_POINTS = 32

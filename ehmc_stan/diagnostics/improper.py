@@ -5,7 +5,7 @@ import numpy as np
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import DensityError
 from ehmc_stan.core.messages import name_flagged
-from ehmc_stan.stan.model import Model
+from ehmc_stan.model.model import Model
 
 # No proper posterior is expected this far out, on the unconstrained scale.
 FARTHEST = 1e20

@@ -9,13 +9,13 @@ from scipy.special import gammaln
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.request import EMBEDDED
-from ehmc_stan.stan import embedded, stanc
-from ehmc_stan.stan.layout import parse_names
-from ehmc_stan.stan.library import StanError
-from ehmc_stan.stan.model import Model
-from ehmc_stan.stan.program import GENERATED, PARAMETERS, Program
-from ehmc_stan.stan.runtime_messages import UnsupportedError
-from ehmc_stan.stan.statements import with_constants
+from ehmc_stan.language.program import GENERATED, PARAMETERS, Program
+from ehmc_stan.language.statements import with_constants
+from ehmc_stan.model import embedded, stanc
+from ehmc_stan.model.layout import parse_names
+from ehmc_stan.model.library import StanError
+from ehmc_stan.model.model import Model
+from ehmc_stan.model.runtime_messages import UnsupportedError
 
 # Log densities that differ by less than this, beside the second's share of their size, are equal.
 TOLERANCE, ROUNDING = 1e-6, 1e-12

@@ -14,10 +14,10 @@ from ehmc_stan.evidence import stein
 from ehmc_stan.evidence.bridge import Estimate, bridge
 from ehmc_stan.evidence.constants import TOLERANCE, dropped_constant, is_constant, with_radii
 from ehmc_stan.evidence.proposal import BLOCK_NUMBERS, WIDE_SHARE, choose_proposal
+from ehmc_stan.model.library import StanError
+from ehmc_stan.model.model import Model
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.tasks import Runner
-from ehmc_stan.stan.library import StanError
-from ehmc_stan.stan.model import Model
 
 # The dropped constants, and the densities that the fit has stored, are checked at this many draws.
 PROBES = 48

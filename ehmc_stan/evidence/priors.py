@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ehmc_stan.core.messages import name_flagged
-from ehmc_stan.stan.declarations import Declaration, names_in
-from ehmc_stan.stan.expressions import evaluate
-from ehmc_stan.stan.model import Model
-from ehmc_stan.stan.program import PARAMETERS, TRANSFORMED
-from ehmc_stan.stan.statements import closing, statement_start, tildes
+from ehmc_stan.language.declarations import Declaration, names_in
+from ehmc_stan.language.expressions import evaluate
+from ehmc_stan.language.program import PARAMETERS, TRANSFORMED
+from ehmc_stan.language.statements import closing, statement_start, tildes
+from ehmc_stan.model.model import Model
 
 _DENSITY_CALL = re.compile(r"\b(\w+)_lu?p[dm]f\s*(?=\()")
 _LP_CALL = re.compile(r"\b\w+_lp\s*(?=\()")

@@ -17,12 +17,12 @@ from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.draws import SAMPLER_COLUMNS
 from ehmc_stan.core.reporter import Reporter
 from ehmc_stan.core.request import Request
+from ehmc_stan.model.inits import inits_as_json
+from ehmc_stan.model.model import Model
 from ehmc_stan.nuts import child_process, cmdstanpy_calls
 from ehmc_stan.nuts.child_process import NutsError
 from ehmc_stan.nuts.options import Options
 from ehmc_stan.nuts.output import NutsOutput
-from ehmc_stan.stan.inits import inits_as_json
-from ehmc_stan.stan.model import Model
 
 CMDSTAN = "cmdstan"
 # CmdStan's default of 6 or 8 digits would round large integers, and narrow posteriors far from 0.

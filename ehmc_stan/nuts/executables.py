@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import Any
 
 from ehmc_stan.core.cache_folder import cache_folder
+from ehmc_stan.core.text import digest
+from ehmc_stan.model.compiled import build_environment, first_safe_for_make
+from ehmc_stan.model.model import Recipe
 from ehmc_stan.nuts import child_process, cmdstanpy_calls
 from ehmc_stan.nuts.child_process import NutsError
-from ehmc_stan.stan.compiled import build_environment, first_safe_for_make
-from ehmc_stan.stan.model import Recipe
-from ehmc_stan.stan.text import digest
 
 # The oldest CmdStan that CmdStanPy 2 runs.
 OLDEST_CMDSTAN = (2, 37)

@@ -8,11 +8,11 @@ from ehmc_stan.core.draws import Draws
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.messages import listed
 from ehmc_stan.core.reporter import Reporter
+from ehmc_stan.model.model import Model
 from ehmc_stan.nuts import cmdstan, embedded, executables
 from ehmc_stan.nuts.child_process import NutsError
 from ehmc_stan.nuts.options import Options
 from ehmc_stan.nuts.output import summarize
-from ehmc_stan.stan.model import Model
 
 
 def run_nuts(

@@ -16,7 +16,7 @@ import stanli
 
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.draws import SAMPLER_COLUMNS
-from ehmc_stan.stan.switches import Switches, switched_on
+from ehmc_stan.model.switches import Switches, switched_on
 
 # The number of progress reports per chain. It is small because each calls back into Python.
 REPORTS = 50

@@ -8,9 +8,9 @@ from uuid import uuid4
 from distributed import Client, KilledWorker, WorkerPlugin
 
 from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.model.model import Model
 from ehmc_stan.parallel import worker
 from ehmc_stan.parallel.executors import ExecutorRunner
-from ehmc_stan.stan.model import Model
 
 # The timeout of a call to all workers, since one that has just died would never reply.
 REPLY_SECONDS = 0.3

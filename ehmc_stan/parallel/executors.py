@@ -16,12 +16,12 @@ from uuid import uuid4
 
 from ehmc_stan._version import __version__
 from ehmc_stan.core.errors import EhmcError, warn
+from ehmc_stan.model.model import Model
+from ehmc_stan.model.runtime_threads import POLL_SECONDS
 from ehmc_stan.parallel import worker
 from ehmc_stan.parallel.tasks import Result, Runner, Stopped
 from ehmc_stan.parallel.threads import ThreadRunner
 from ehmc_stan.parallel.worker import ModelMissing, ModelPayload, Outcome
-from ehmc_stan.stan.model import Model
-from ehmc_stan.stan.runtime_threads import POLL_SECONDS
 
 # A model smaller than this is sent with every job, which is faster than waiting to be asked.
 SMALL_BYTES = 2**16

@@ -6,10 +6,10 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.model.model import Model
 from ehmc_stan.parallel.executors import ExecutorRunner
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.parallel.threads import ThreadRunner
-from ehmc_stan.stan.model import Model
 
 
 def open_runner(

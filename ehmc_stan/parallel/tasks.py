@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from ehmc_stan.core.arrays import Integers
+from ehmc_stan.model.console import Console
+from ehmc_stan.model.model import Model
 from ehmc_stan.parallel.journal import Journal, key_of
-from ehmc_stan.stan.console import Console
-from ehmc_stan.stan.model import Model
 
 Result = TypeVar("Result")
 

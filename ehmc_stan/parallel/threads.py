@@ -7,6 +7,11 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, Self
 
 from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.model import runtime_copies, runtime_threads
+from ehmc_stan.model.console import Console, printing_to
+from ehmc_stan.model.embedded import DirectHandle
+from ehmc_stan.model.model import Model
+from ehmc_stan.model.runtime_threads import POLL_SECONDS
 from ehmc_stan.native.control import (
     DONE,
     EVALUATIONS,
@@ -16,11 +21,6 @@ from ehmc_stan.native.control import (
     new_controls,
 )
 from ehmc_stan.parallel.tasks import Result, Runner, Stopped, TaskContext
-from ehmc_stan.stan import runtime_copies, runtime_threads
-from ehmc_stan.stan.console import Console, printing_to
-from ehmc_stan.stan.embedded import DirectHandle
-from ehmc_stan.stan.model import Model
-from ehmc_stan.stan.runtime_threads import POLL_SECONDS
 
 # A library built without STAN_THREADS has one autodiff stack for all its models and callers, so
 # only one thread may use it at a time.

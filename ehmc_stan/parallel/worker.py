@@ -14,12 +14,12 @@ from uuid import uuid4
 from ehmc_stan._version import __version__
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.request import BRIDGESTAN
+from ehmc_stan.model import compiled
+from ehmc_stan.model.console import Console
+from ehmc_stan.model.model import Model, Recipe
 from ehmc_stan.parallel.blas import one_blas_thread
 from ehmc_stan.parallel.tasks import Stopped
 from ehmc_stan.parallel.threads import ThreadRunner
-from ehmc_stan.stan import compiled
-from ehmc_stan.stan.console import Console
-from ehmc_stan.stan.model import Model, Recipe
 
 # The size of a worker's model cache: enough for concurrent calls, yet bounded over a long study.
 KEPT_MODELS = 8

@@ -15,9 +15,9 @@ from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.diagnostics import causes
 from ehmc_stan.kernels.trajectories import as_scored, evaluated_points
+from ehmc_stan.model.rejections import explain_rejection
 from ehmc_stan.parallel.evaluation import evaluate_here
 from ehmc_stan.parallel.tasks import Runner, TaskContext
-from ehmc_stan.stan.rejections import explain_rejection
 
 # After this many halvings a segment is a millionth as long, and shorter than any useful step.
 # One from a map that is far too wide is halved on, until the gradient cannot explain its error.

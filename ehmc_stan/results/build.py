@@ -14,11 +14,11 @@ from ehmc_stan.calibration.calibration import Calibration
 from ehmc_stan.calibration.storage import calibration_dataset
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.draws import Draws
+from ehmc_stan.model.layout import Variable
+from ehmc_stan.model.model import Model
 from ehmc_stan.results.compat import make_tree
 from ehmc_stan.results.labels import SAMPLE_DIMS, Arrangement, Labels, arrange
 from ehmc_stan.results.runs import FORMAT_VERSION, PREFIXES
-from ehmc_stan.stan.layout import Variable
-from ehmc_stan.stan.model import Model
 
 
 class SamplerRun(NamedTuple):

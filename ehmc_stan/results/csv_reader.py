@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.files import FilePath
-from ehmc_stan.stan.layout import parse_names
+from ehmc_stan.model.layout import parse_names
 
 _SETTING = re.compile(r"#\s*(\w+)\s*=\s*(\w+)")
 _COLUMN = re.compile(r"[A-Za-z]\w*(?:[.:]\w+)*")

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from ehmc_stan.core.errors import EhmcError, warn
 from ehmc_stan.core.messages import did_you_mean
-from ehmc_stan.stan.layout import Variable
-from ehmc_stan.stan.model import Model
+from ehmc_stan.model.layout import Variable
+from ehmc_stan.model.model import Model
 
 SAMPLE_DIMS = ("chain", "draw")
 # The default of `log_likelihood`. Unlike any other name, it may be absent from the program.

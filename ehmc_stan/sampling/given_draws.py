@@ -12,14 +12,14 @@ from ehmc_stan.core.messages import did_you_mean
 from ehmc_stan.core.reporter import Reporter
 from ehmc_stan.core.request import EMBEDDED
 from ehmc_stan.diagnostics.causes import failed_output
+from ehmc_stan.inputs.numbers import BadValueError, describe, label
+from ehmc_stan.model.completion import unconstrain_with
+from ehmc_stan.model.model import Model
 from ehmc_stan.native.control import DONE, HANDLE, STOP
 from ehmc_stan.native.jit import Indices, Matrix, compiled
 from ehmc_stan.native.model_calls import call, call_fast
 from ehmc_stan.parallel.evaluation import MOST_BLOCKS, evaluate_here
 from ehmc_stan.parallel.tasks import Runner, TaskContext
-from ehmc_stan.stan.completion import unconstrain_with
-from ehmc_stan.stan.model import Model
-from ehmc_stan.stan.numbers import BadValueError, describe, label
 
 # A job has at least this many draws.
 FEWEST_DRAWS = 64

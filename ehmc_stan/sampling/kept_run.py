@@ -35,9 +35,9 @@ from ehmc_stan.kernels.chains import (
     trace_slots,
 )
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, THETA
+from ehmc_stan.model.model import Model
 from ehmc_stan.native.control import STOP
 from ehmc_stan.parallel.tasks import Runner, Stopped, TaskContext
-from ehmc_stan.stan.model import Model
 from ehmc_stan.transport.inverse import to_standard
 
 # For its audit, a run also keeps up to this many draws unconstrained, in up to this many numbers.

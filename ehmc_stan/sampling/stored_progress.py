@@ -8,10 +8,10 @@ from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.kernels.chains import AT_COMPONENT, AT_ROW, ChainState
 from ehmc_stan.kernels.phase_space import new_points
 from ehmc_stan.kernels.prhmc import HIGHEST, LOWEST, ROW, STATE_SIZE
+from ehmc_stan.model.model import Model
 from ehmc_stan.sampling.checkpoint_file import Arrays
 from ehmc_stan.sampling.kept_run import KeptChains, Paused, new_chains
 from ehmc_stan.sampling.progress import Progress
-from ehmc_stan.stan.model import Model
 
 _OF_CHAINS = ("done", "extended_at", "message", "seconds")
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ehmc_stan.core.transport import Transport
-from ehmc_stan.stan.model import Model
+from ehmc_stan.model.model import Model
 
 # A step costs about as much as this many further coordinates would, and so many numbers of the data
 # cost as much as one coordinate.

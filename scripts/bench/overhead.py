@@ -20,10 +20,10 @@ from ehmc_stan.core.kernel import make_kernel
 from ehmc_stan.core.sampler import plain_sampler
 from ehmc_stan.kernels import chains
 from ehmc_stan.kernels.trajectories import evaluated_points
+from ehmc_stan.model.loading import load_model
 from ehmc_stan.native.control import new_controls
 from ehmc_stan.native.model_calls import evaluate_rows
 from ehmc_stan.parallel.tasks import TaskContext
-from ehmc_stan.stan.loading import load_model
 from ehmc_stan.transport.linear import linear_map
 
 REPEATS = 5

@@ -14,9 +14,9 @@ import numba
 import numpy as np
 from numba import types
 
+from ehmc_stan.model import runtime_copies
+from ehmc_stan.model.model import Model
 from ehmc_stan.native.model_calls import call, call_fast
-from ehmc_stan.stan import runtime_copies
-from ehmc_stan.stan.model import Model
 
 _POINTER = types.CPointer(types.double)
 _ARGUMENTS = (types.uint64, _POINTER, _POINTER, _POINTER, types.CPointer(types.int64))

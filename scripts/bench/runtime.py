@@ -15,8 +15,8 @@ from bench import posteriordb, samplers
 from bench.problem import MODELS, Problem
 from bench.tables import geometric_mean, print_table
 from ehmc_stan.api import pipeline, resources
-from ehmc_stan.stan import cross_check, embedded
-from ehmc_stan.stan.loading import load_model
+from ehmc_stan.model import cross_check, embedded
+from ehmc_stan.model.loading import load_model
 
 POINTS, TRIES = 8, 20
 RADII = np.geomspace(2, 0.05, POINTS)

@@ -14,7 +14,7 @@ import numpy as np
 import stanli
 
 from bench.problem import Problem
-from ehmc_stan.stan.loading import load_model
+from ehmc_stan.model.loading import load_model
 
 CHAINS = 4
 DRAWS = 1000

@@ -10,8 +10,8 @@ import ehmc_stan
 from bench import simulated, synthetic
 from ehmc_stan import Settings
 from ehmc_stan.api import resources
-from ehmc_stan.stan import embedded
-from ehmc_stan.stan.library import Handle
+from ehmc_stan.model import embedded
+from ehmc_stan.model.library import Handle
 
 POINTER = ctypes.c_void_p
 GRADIENT = ctypes.CFUNCTYPE(ctypes.c_int, POINTER, ctypes.c_bool, ctypes.c_bool, *[POINTER] * 4)

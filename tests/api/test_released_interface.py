@@ -26,9 +26,9 @@ from programs import BERNOULLI, BERNOULLI_DATA, MODELS, sample
 import ehmc_stan
 from ehmc_stan import Calibration, EhmcError, FlowSettings, Particles, Settings
 from ehmc_stan.cli import main
+from ehmc_stan.model import compiled
+from ehmc_stan.model.loading import load_model
 from ehmc_stan.nuts import executables
-from ehmc_stan.stan import compiled
-from ehmc_stan.stan.loading import load_model
 
 ROOT = Path(__file__).parents[2]
 VERSION_1, PICKLES = (ROOT / "tests/fixtures" / name for name in ("version_1", "release_0_1_0"))

@@ -15,8 +15,8 @@ from ehmc_stan import EhmcError
 from ehmc_stan.evidence.bridge import bridge
 from ehmc_stan.evidence.constants import dropped_constant
 from ehmc_stan.evidence.priors import doubts_about_priors
+from ehmc_stan.model.library import StanError
 from ehmc_stan.results.files import save_result
-from ehmc_stan.stan.library import StanError
 from testbed import marginal
 
 

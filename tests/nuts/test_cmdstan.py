@@ -11,10 +11,10 @@ from programs import BERNOULLI, BERNOULLI_DATA, same_draws, sample
 
 import ehmc_stan
 from ehmc_stan.api.earlier_inits import with_fits_as_draws
+from ehmc_stan.model.loading import load_model
 from ehmc_stan.nuts import executables
 from ehmc_stan.nuts.cmdstan import DIGITS
 from ehmc_stan.nuts.executables import build, executable_of, installation
-from ehmc_stan.stan.loading import load_model
 
 try:
     FOLDER = Path(metadata.distribution("prophet").locate_file("prophet/stan_model"))

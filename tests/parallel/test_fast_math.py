@@ -10,8 +10,8 @@ from programs import SHIFTED_DATA, same_draws, sample
 
 from ehmc_stan import Calibration, EhmcError, Settings
 from ehmc_stan.core.particles import ScoredPoints
+from ehmc_stan.model import embedded, runtime_copies
 from ehmc_stan.parallel.fast_math import agree
-from ehmc_stan.stan import embedded, runtime_copies
 
 # A failing check in this program's kernel needs Stan's autodiff stack.
 FAILING = """
@@ -31,7 +31,7 @@ import numpy as np
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.fast_math import choose_mode
 from ehmc_stan.parallel.threads import ThreadRunner
-from ehmc_stan.stan.loading import load_model
+from ehmc_stan.model.loading import load_model
 
 with ThreadRunner(load_model(sys.argv[1], None, seed=1, backend="embedded"), 2) as runner:
     choose_mode(runner, np.zeros((1, 5)))

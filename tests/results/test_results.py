@@ -11,14 +11,14 @@ import xarray as xr
 import ehmc_stan
 from ehmc_stan import EhmcError, EhmcWarning
 from ehmc_stan.core.draws import Draws
+from ehmc_stan.model.layout import Layout, Variable
+from ehmc_stan.model.loading import load_model
+from ehmc_stan.model.model import Recipe
 from ehmc_stan.results.build import SamplerRun, build_result
 from ehmc_stan.results.compat import groups_of, make_tree
 from ehmc_stan.results.files import read_netcdf
 from ehmc_stan.results.labels import Labels, check_labels
 from ehmc_stan.results.views import summary
-from ehmc_stan.stan.layout import Layout, Variable
-from ehmc_stan.stan.loading import load_model
-from ehmc_stan.stan.model import Recipe
 
 MODELS = Path(__file__).parents[2] / "models"
 SHAPES = """

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from ehmc_stan.stan import compiled
-from ehmc_stan.stan.loading import load_model
+from ehmc_stan.model import compiled
+from ehmc_stan.model.loading import load_model
 
 needs_bridgestan = pytest.mark.skipif(
     compiled.installation() is None,

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ehmc_stan.model.loading import load_model
 from ehmc_stan.parallel.threads import ThreadRunner
-from ehmc_stan.stan.loading import load_model
 from ehmc_stan.transport.linear import Gaussian, from_covariance
 
 MODELS = Path(__file__).resolve().parents[2] / "models"

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import ehmc_stan
-from ehmc_stan.stan.cross_check import RADII
+from ehmc_stan.model.cross_check import RADII
 
 MODELS = Path(__file__).parents[2] / "models"
 BERNOULLI, BERNOULLI_DATA = MODELS / "bernoulli.stan", MODELS / "bernoulli.json"

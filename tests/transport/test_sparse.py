@@ -7,9 +7,9 @@ import pytest
 from scipy import sparse
 
 from bench import simulated
+from ehmc_stan.model.loading import load_model
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.threads import ThreadRunner
-from ehmc_stan.stan.loading import load_model
 from ehmc_stan.transport import cholesky, selection
 from ehmc_stan.transport.hessian import SparseHessian
 from ehmc_stan.transport.probes import site_at

@@ -1,0 +1,1 @@
+"""Data and inits as users bring them, and their check against the declarations."""

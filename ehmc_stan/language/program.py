@@ -1,0 +1,222 @@
+"""A Stan program with its includes expanded, and the file and line that each part came from.
+
+Includes are expanded here rather than by Stan's compiler, so that one text describes the whole
+program: it can be hashed for the cache, parsed for declarations and sent to workers.
+"""
+
+import os
+import re
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.core.text import MEBIBYTE, check_nesting, read_text, too_large
+from ehmc_stan.language.declarations import Declaration, names_in, parse_declarations
+
+# Generous limits: generated programs reach a few hundred kilobytes, and includes nest 2 or 3 deep.
+MAX_PROGRAM_BYTES = 8 * MEBIBYTE
+MAX_INCLUDE_DEPTH = 32
+MAX_INCLUDES = 2000
+# Stan's compiler takes time that grows with the square of the depth: 20 s at 100,000.
+MAX_BRACKET_DEPTH = 1000
+
+PARAMETERS = "parameters"
+TRANSFORMED = "transformed parameters"
+GENERATED = "generated quantities"
+OUTPUT_BLOCKS = (PARAMETERS, TRANSFORMED, GENERATED)
+
+_COMMENT_OR_STRING_TEXT = r'//[^\n]*|/\*.*?(?:\*/|\Z)|"[^"\n]*"'
+_COMMENT_OR_STRING = re.compile(_COMMENT_OR_STRING_TEXT, re.DOTALL)
+_INCLUDE = re.compile(
+    _COMMENT_OR_STRING_TEXT + r"""|\#include\s+(?:"([^"\n]*)"|'([^'\n]*)'|<([^>\n]*)>|(\S+))""",
+    re.DOTALL,
+)
+_BRACE = re.compile(r"[{}]")
+_CALLED = re.compile(r"(\w+)\s*\(")
+_SUFFIX = re.compile(r"_(lu?p[dm]f|lc?cdf)$")
+_LOCATION = re.compile(r"(?<=in )'[^\n]*?', line (\d+)(, column \d+ to line )?(?(2)(\d+))")
+_QUOTED_LINE = re.compile(r"^( *\d+):(?=  )", re.MULTILINE)
+
+
+class Origin(NamedTuple):
+    """The start of a piece of the expanded source: its `line` is line `file_line` of `file`."""
+
+    line: int
+    file: str
+    file_line: int
+
+
+@dataclass(frozen=True)
+class Program:
+    """The source of a Stan program, with its includes expanded.
+
+    `path` is as the user typed it. `blocks` and `declarations` assume valid syntax, so use them
+    only after Stan's compiler has accepted the source.
+    """
+
+    source: str
+    path: str
+    origins: tuple[Origin, ...] = ()
+
+    @cached_property
+    def code(self) -> str:
+        """The source, with comments and the insides of strings blanked."""
+        return _COMMENT_OR_STRING.sub(_blank, self.source)
+
+    @cached_property
+    def _spans(self) -> dict[str, tuple[int, int]]:
+        return {
+            " ".join(self.code[start:opening].split()): (start, end)
+            for start, opening, end in outermost_braces(self.code)
+        }
+
+    @cached_property
+    def declarations(self) -> dict[str, tuple[Declaration, ...]]:
+        """The variables of the data block and of each block that is output."""
+        return {
+            name: parse_declarations(self.blocks(name).partition("{")[2][:-1])
+            for name in ("data", *OUTPUT_BLOCKS)
+        }
+
+    def blocks(self, *names: str) -> str:
+        """Give the code of the named blocks, skipping any that the program lacks."""
+        return "".join(self.code[slice(*self._spans[n])] for n in names if n in self._spans)
+
+    def with_callees(self, name: str) -> str:
+        """Give the code of a block, and of all the functions that it may call."""
+        definitions, inside = [], self.blocks("functions").partition("{")[2]
+        for start, opening, end in outermost_braces(inside):
+            head = inside[start:opening].rpartition(";")[2].rstrip()
+            definitions.append((_CALLED.findall(head), inside[opening:end]))
+        code = self.blocks(name)
+        while True:
+            # A function may be passed by name, and a distribution is called without its suffix.
+            used = {_SUFFIX.sub("", word) for word in names_in(code)}
+            called = [d for d in definitions if any(_SUFFIX.sub("", n) in used for n in d[0])]
+            if not called:
+                return code
+            code += "".join(body for _, body in called)
+            definitions = [d for d in definitions if d not in called]
+
+    def line_at(self, offset: int) -> str:
+        """Name the user's file and line of a place in the source."""
+        file, line = self._origin(self.source.count("\n", 0, offset) + 1)
+        return f"'{file}', line {line}"
+
+    def span(self, name: str) -> tuple[int, int]:
+        """Give where a block starts and ends in the source, or (0, 0) if there is none."""
+        return self._spans.get(name, (0, 0))
+
+    def without(self, name: str) -> "Program":
+        """Give the program without a block. The others keep their lines."""
+        start, end = self.span(name)
+        lines = "\n" * self.source.count("\n", start, end)
+        source = self.source[:start] + lines + self.source[end:]
+        return Program(source, self.path, self.origins) if end else self
+
+    def locate(self, message: str) -> str:
+        """Rewrite the locations in a message from Stan as the user's own files and lines."""
+
+        def place(match: re.Match[str]) -> str:
+            file, line = self._origin(int(match[1]))
+            end = f"{match[2]}{self._origin(int(match[3]))[1]}" if match[2] else ""
+            return f"'{file}', line {line}{end}"
+
+        def margin(match: re.Match[str]) -> str:
+            return f"{self._origin(int(match[1]))[1]:>{len(match[1])}}:"
+
+        return _QUOTED_LINE.sub(margin, _LOCATION.sub(place, message)).strip()
+
+    def _origin(self, line: int) -> tuple[str, int]:
+        index = bisect_right(self.origins, line, key=lambda origin: origin.line)
+        if not index:
+            return self.path, line
+        origin = self.origins[index - 1]
+        return origin.file, origin.file_line + line - origin.line
+
+
+def outermost_braces(code: str) -> Iterator[tuple[int, int, int]]:
+    """For each outermost pair of braces, give where its heading starts, its opening and its end."""
+    depth = start = opening = 0
+    for brace in _BRACE.finditer(code):
+        depth += 1 if brace[0] == "{" else -1
+        if brace[0] == "{" and depth == 1:
+            opening = brace.start()
+        elif depth == 0:
+            yield start, opening, brace.end()
+            start = brace.end()
+
+
+def _blank(match: re.Match[str]) -> str:
+    size = len(match[0])
+    return f'"{" " * (size - 2)}"' if match[0][0] == '"' else " " * size
+
+
+def read_program(path: str | os.PathLike[str], include_paths: Sequence[str] = ()) -> Program:
+    """Read a program and all that it includes."""
+    typed = os.fspath(path)
+    expander = _IncludeExpander([Path(typed).parent, *map(Path, include_paths)])
+    expander.add(typed, ())
+    program = Program("".join(expander.pieces), typed, tuple(expander.origins))
+    if not program.code.strip() and "/*" not in program.source:
+        raise EhmcError(f"The Stan program '{typed}' is empty.")
+    check_nesting(program.code, f"'{typed}'", MAX_BRACKET_DEPTH)
+    return program
+
+
+class _IncludeExpander:
+    """A builder of one source text, which replaces each `#include` by the file it names."""
+
+    def __init__(self, folders: list[Path]) -> None:
+        self.folders = folders
+        self.real = cache(_real)
+        self.pieces: list[str] = []
+        self.origins: list[Origin] = []
+        self.lines = self.size = self.includes = 0
+
+    def add(self, file: str, parents: tuple[str, ...]) -> None:
+        text = read_text(file, "included file" if parents else "Stan program", MAX_PROGRAM_BYTES)
+        self.size += len(text)
+        if self.size > MAX_PROGRAM_BYTES:
+            raise too_large(f"With its includes, the program '{parents[0]}'", MAX_PROGRAM_BYTES)
+        start, line = 0, 1
+        for match in _INCLUDE.finditer(text) if "#include" in text else ():
+            if match.lastindex:
+                self._append(text[start : match.start()], file, line)
+                line += text.count("\n", start, match.end())
+                start = match.end()
+                chain = (*parents, file)
+                self.add(self._find(match[match.lastindex], chain, line), chain)
+        self._append(text[start:], file, line)
+
+    def _append(self, piece: str, file: str, line: int) -> None:
+        piece = piece if piece.endswith("\n") else piece + "\n"
+        self.origins.append(Origin(self.lines + 1, file, line))
+        self.pieces.append(piece)
+        self.lines += piece.count("\n")
+
+    def _find(self, name: str, chain: tuple[str, ...], line: int) -> str:
+        where = f"'{chain[-1]}', line {line}"
+        self.includes += 1
+        if self.includes > MAX_INCLUDES:
+            raise EhmcError(f"{where}: more includes than the limit of {MAX_INCLUDES:,}.")
+        if len(chain) > MAX_INCLUDE_DEPTH:
+            raise EhmcError(f"{where}: includes nest deeper than the limit of {MAX_INCLUDE_DEPTH}.")
+        folders = dict.fromkeys([*self.folders, Path(chain[-1]).parent])
+        for folder in folders:
+            # Stan looks for "/a.stan" inside the include folders too.
+            for candidate in (folder / name.lstrip("/"), folder / name):
+                if os.path.isfile(self.real(candidate)):  # noqa: PTH113 (never raises)
+                    if self.real(candidate) in map(self.real, chain):
+                        raise EhmcError(f"{where}: '{name}' includes itself.")
+                    return str(candidate)
+        searched = ", ".join(f"'{folder}'" for folder in folders)
+        raise EhmcError(f"{where}: the included file '{name}' is not in {searched}.")
+
+
+def _real(path: str | Path) -> str:
+    return os.path.realpath(os.path.expanduser(path))  # noqa: PTH111 (never raises)
