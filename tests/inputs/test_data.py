@@ -19,6 +19,7 @@ from ehmc_stan.inputs import json_reader
 from ehmc_stan.inputs.data import check_data, clean_data
 from ehmc_stan.inputs.values import MAX_DATA_BYTES, read_values
 from ehmc_stan.language.program import Program
+from ehmc_stan.model.embedded import evaluate_sizes
 
 TEXT = json.dumps(CLEAN, indent=1)
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
