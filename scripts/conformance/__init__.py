@@ -1,0 +1,1 @@
+"""Comparing the embedded backend with CmdStan. See docs/conformance.md."""
