@@ -9,7 +9,17 @@ import pytest
 import ehmc_stan
 
 LAYERS = [
-    *("core", "native", "language", "inputs", "model", "parallel", "transport", "kernels"),
+    *(
+        "core",
+        "native",
+        "language",
+        "reference",
+        "inputs",
+        "model",
+        "parallel",
+        "transport",
+        "kernels",
+    ),
     *("diagnostics", "search"),
     *("pmc", "calibration", "sampling", "evidence", "results", "nuts", "api", "cli"),
 ]

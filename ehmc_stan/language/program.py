@@ -16,6 +16,9 @@ from typing import NamedTuple
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.text import MEBIBYTE, check_nesting, read_text, too_large
 from ehmc_stan.language.declarations import Declaration, names_in, parse_declarations
+from ehmc_stan.language.parsing import ParseError, parse
+from ehmc_stan.language.scopes import resolve
+from ehmc_stan.language.tree import Tree
 
 # Generous limits: generated programs reach a few hundred kilobytes, and includes nest 2 or 3 deep.
 MAX_PROGRAM_BYTES = 8 * MEBIBYTE
@@ -66,6 +69,19 @@ class Program:
     def code(self) -> str:
         """The source, with comments and the insides of strings blanked."""
         return _COMMENT_OR_STRING.sub(_blank, self.source)
+
+    @cached_property
+    def tree(self) -> Tree:
+        """The resolved syntax tree."""
+        try:
+            return resolve(parse(self.source))
+        except ParseError as error:
+            raise EhmcError(f"{self.place(error.line)} cannot be read as Stan code.") from None
+
+    def place(self, line: int) -> str:
+        """Name the user's file and line, given a line of the expanded source."""
+        file, line = self._origin(line)
+        return f"'{file}', line {line}"
 
     @cached_property
     def _spans(self) -> dict[str, tuple[int, int]]:

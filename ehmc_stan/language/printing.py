@@ -1,0 +1,142 @@
+"""From a syntax tree back to Stan text."""
+
+import re
+from collections.abc import Iterable
+
+from ehmc_stan.language import tree as t
+from ehmc_stan.language.parsing import PRECEDENCE
+
+# These continue the levels of `PRECEDENCE`.
+_CONDITIONAL, _BOUND, _PREFIX, _POWER, _POSTFIX = 0, PRECEDENCE["+"], 8, 9, 10
+_CLOSING = {"(": ")", "[": "]", "{": "}"}
+_CONDITIONED = re.compile(r"_(lu?p[dm]f|lc?cdf|cdf|lc?cdf_unnorm)$")
+
+
+def show(node: t.Node) -> str:
+    """Give text that Stan reads as this node."""
+    match node:
+        case t.Expression():
+            return _expression(node)
+        case t.DeclaredType():
+            return _declared(node)
+        case t.Argument(kind, name, is_data):
+            return f"{'data ' * is_data}{kind} {name}"
+        case t.Tree(blocks):
+            return "".join(f"{show(block)}\n" for block in blocks)
+        case t.ProgramBlock(name, statements):
+            return f"{name} {_braces(statements)}"
+    return _statement(node)
+
+
+def operand(node: t.Expression) -> str:
+    """Give an expression in a form that can stand beside any operator."""
+    return _expression(node, _POSTFIX)
+
+
+def listed(nodes: Iterable[t.Node]) -> str:
+    return ", ".join(map(show, nodes))
+
+
+def _optional(node: t.Expression | None) -> str:
+    return _expression(node, _CONDITIONAL + 1) if node else ""
+
+
+def _expression(node: t.Expression, least: int = _CONDITIONAL) -> str:
+    text, level = _with_level(node)
+    return text if level >= least else f"({text})"
+
+
+def _with_level(node: t.Expression) -> tuple[str, int]:
+    match node:
+        case t.Conditional(condition, then, otherwise):
+            return f"{_optional(condition)} ? {_optional(then)} : {show(otherwise)}", _CONDITIONAL
+        case t.Binary("^" | ".^" as sign, left, right):
+            return f"{operand(left)} {sign} {_expression(right, _POWER)}", _POWER
+        case t.Binary(sign, left, right):
+            level = PRECEDENCE[sign]
+            return f"{_expression(left, level)} {sign} {_expression(right, level + 1)}", level
+        case t.Unary(sign, inner) if sign != "'":
+            return sign + _expression(inner, _POWER), _PREFIX
+    return _postfix(node), _POSTFIX
+
+
+def _postfix(node: t.Expression) -> str:
+    match node:
+        case t.Name(text) | t.Number(text):
+            return text
+        case t.String(text):
+            return f'"{text}"'
+        case t.Unary(sign, inner):
+            return operand(inner) + sign
+        case t.Call(name, (variate, *rest)) if rest and _CONDITIONED.search(name):
+            return f"{name}({show(variate)} | {listed(rest)})"
+        case t.Call(name, arguments):
+            return f"{name}({listed(arguments)})"
+        case t.Range(lower, upper):
+            return f"{_optional(lower)}:{_optional(upper)}"
+        case t.Indexed(base, indices):
+            return f"{operand(base)}[{listed(indices)}]"
+        case t.Member(base, number):
+            return f"{operand(base)}.{number}"
+        case t.Container(bracket, elements):
+            comma = "," * (bracket == "(" and len(elements) == 1)
+            return bracket + listed(elements) + comma + _CLOSING[bracket]
+    raise TypeError(node)
+
+
+def _declared(node: t.DeclaredType) -> str:
+    named = {key: getattr(node, key) for key in ("lower", "upper", "offset", "multiplier")}
+    limits = ", ".join(f"{key}={_expression(e, _BOUND)}" for key, e in named.items() if e)
+    return "".join(
+        (
+            f"array[{listed(node.array_sizes)}] " if node.array_sizes else "",
+            node.word,
+            f"({listed(node.members)}{',' * (len(node.members) == 1)})" if node.members else "",
+            f"<{limits}>" if limits else "",
+            f"[{listed(node.sizes)}]" if node.sizes else "",
+        )
+    )
+
+
+def _braces(statements: Iterable[t.Statement]) -> str:
+    inside = "".join(f"\n{show(statement)}" for statement in statements)
+    return "{" + inside.replace("\n", "\n  ") + "\n}"
+
+
+def _body(node: t.Statement) -> str:
+    """Braces keep an `else` with its own `if`."""
+    plain = isinstance(node, t.Block) and not node.profile
+    return show(node) if plain else _braces([node])
+
+
+def _statement(node: t.Node) -> str:
+    match node:
+        case t.Declare(declared, name, value):
+            return f"{show(declared)} {name}{f' = {show(value)}' if value else ''};"
+        case t.Assign(target, sign, value):
+            return f"{show(target)} {sign}= {show(value)};"
+        case t.Increment(accumulator, value):
+            return f"{accumulator} += {show(value)};"
+        case t.Tilde(variate, name, arguments, limits):
+            bounds = f" T[{_optional(limits.lower)}, {_optional(limits.upper)}]" if limits else ""
+            return f"{show(variate)} ~ {name}({listed(arguments)}){bounds};"
+        case t.CallStatement(call):
+            return f"{show(call)};"
+        case t.Block(statements, profile):
+            return (f"profile({profile}) " if profile else "") + _braces(statements)
+        case t.If(condition, then, otherwise):
+            rest = f" else {_body(otherwise)}" if otherwise else ""
+            return f"if ({show(condition)}) {_body(then)}{rest}"
+        case t.While(condition, body):
+            return f"while ({show(condition)}) {_body(body)}"
+        case t.For(name, lower, upper, body):
+            return f"for ({name} in {_optional(lower)}:{_optional(upper)}) {_body(body)}"
+        case t.ForEach(name, container, body):
+            return f"for ({name} in {show(container)}) {_body(body)}"
+        case t.Jump(word):
+            return f"{word};"
+        case t.Return(value):
+            return f"return {show(value)};" if value else "return;"
+        case t.Function(returns, name, arguments, body):
+            return f"{returns} {name}({listed(arguments)}){f' {_body(body)}' if body else ';'}"
+    raise TypeError(node)

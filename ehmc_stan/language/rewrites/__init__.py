@@ -1,0 +1,1 @@
+"""Rewrites of a syntax tree into forms that the embedded runtime gets right."""

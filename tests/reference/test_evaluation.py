@@ -1,0 +1,1 @@
+"""The reference evaluator, on programs whose values are known."""
