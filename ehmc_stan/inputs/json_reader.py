@@ -7,7 +7,10 @@ with the file.
 """
 
 import json
+import math
 import re
+from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -21,13 +24,15 @@ from ehmc_stan.inputs.numbers import MAX_NUMBERS
 MAX_NESTING = 100
 
 _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+# The words that CmdStan reads as numbers. A string is matched too, so that its text is skipped.
+_NON_FINITE = re.compile(rf"{_STRING.pattern}|(-?(?:NaN|Inf(?:inity)?)\b)", re.DOTALL)
 # In East Asian encodings, a character's second byte may equal a backslash, and read as an escape.
 _HALF_CHARACTER = re.compile(r"[\x81-\xfe]\\")
 _JSON_START = re.compile(r"[\s\ufeff]*\{")
 _TABLE = re.compile(r"[^\n{\[]*[,;\t]")
 _HINTS = (
     (re.compile(r"NA\b"), "NA is a missing value, which Stan cannot take"),
-    (re.compile(r"[+-]?(inf|nan)", re.I), 'write NaN, Infinity or -Infinity, or "inf" in quotes'),
+    (re.compile(r"[+-]?(inf|nan)", re.I), 'write NaN, Inf or -Inf, or "inf" in quotes'),
     (re.compile(r"'|[“”„]"), "JSON needs straight double quotes"),
     (re.compile("```"), "remove the Markdown fence around it"),
     (re.compile(r"//|/\*|#"), "JSON has no comments"),
@@ -58,12 +63,13 @@ def parse_json(text: str, source: str) -> list[tuple[str, Any]]:
         return dict(pairs)
 
     try:
-        values = json.loads(text, object_pairs_hook=keep, strict=False)
+        known, constant = _with_known_words(text)
+        values = json.loads(known, object_pairs_hook=keep, parse_constant=constant, strict=False)
     except json.JSONDecodeError as error:
         if _HALF_CHARACTER.search(text):
             with suppress(EhmcError):
                 return parse_json(_HALF_CHARACTER.sub("??", text), source)
-        raise EhmcError(f"Cannot read {source}: {_diagnose(error)}.") from None
+        raise EhmcError(f"Cannot read {source}: {_diagnose(text, error)}.") from None
     except ValueError:
         raise EhmcError(f"Cannot read {source}: a number has thousands of digits.") from None
     if not isinstance(values, dict):
@@ -73,9 +79,26 @@ def parse_json(text: str, source: str) -> list[tuple[str, Any]]:
     return objects[0]
 
 
-def _diagnose(error: json.JSONDecodeError) -> str:
+def _with_known_words(text: str) -> tuple[str, Callable[[str], float]]:
+    """Respell the words of CmdStan that `json` lacks, and give the function that reads them.
+
+    Each word becomes a NaN of its own length, so that an error keeps its column.
+    """
+    if "Inf" not in text and "-NaN" not in text:
+        return text, float
+    numbers: deque[float] = deque()
+
+    def respell(found: re.Match[str]) -> str:
+        if not found[1]:
+            return found[0]
+        numbers.append(float(found[1]))
+        return "NaN".ljust(len(found[1]))
+
+    return _NON_FINITE.sub(respell, text), lambda _: numbers.popleft() if numbers else math.nan
+
+
+def _diagnose(text: str, error: json.JSONDecodeError) -> str:
     """Say what a text that is not JSON seems to be, or where it goes wrong."""
-    text = error.doc
     if not is_json(text) and _TABLE.match(text):
         return (
             "it is a CSV table, not JSON (line 1). "
