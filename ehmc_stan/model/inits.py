@@ -1,6 +1,7 @@
 """Unconstrained initial points, from `inits` in any form that CmdStanPy accepts."""
 
 import math
+import os
 import re
 from collections.abc import Mapping
 from numbers import Real
@@ -59,20 +60,33 @@ def inits_as_json(model: Model, inits: Any, rng: np.random.Generator) -> list[st
 
 def _read(inits: Any) -> list[RawValues]:
     if not isinstance(inits, list | tuple):
-        return [read_values(inits, "inits")]
+        return [_read_entry(inits)]
     if not inits:
         raise EhmcError("`inits` is an empty list.")
     entries = []
     for index, entry in enumerate(inits):
         place = f"inits[{index}] (entry {index + 1} of {len(inits)})"
         try:
-            given = read_values(entry, "inits")
+            given = _read_entry(entry)
         except EhmcError as error:
             raise EhmcError(f"{place}: {error}") from None
         earlier = isinstance(entry, EarlierDraw)
         source = "the earlier fit given as `inits`" if earlier else f"{given.source}, at {place}"
         entries.append(given._replace(source=source))
     return entries
+
+
+def _read_entry(entry: Any) -> RawValues:
+    """Read one start. A file without values is likelier a failed write than a wish for none."""
+    given = read_values(entry, "inits")
+    if isinstance(entry, str | os.PathLike) and not given.values:
+        if given.from_r:  # as which a blank text counts
+            raise EhmcError(
+                f"There is nothing in {given.source}. Give values for some parameters, or leave "
+                "`inits` out for a random start."
+            )
+        warn(f"There are no values in {given.source}, so the start is random.")
+    return given
 
 
 def _parameter_values(model: Model, given: RawValues) -> Values:

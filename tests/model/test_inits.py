@@ -143,3 +143,19 @@ def test_inits_without_effect_are_named(shifted):
         shifted, SHIFTED_DATA, inits=0.5, settings=Settings(weighted_particles=particles)
     )
     assert "`inits` has no effect" in doubts[0]
+
+
+@pytest.mark.parametrize("content", [b"", b" \r\n", b"\xef\xbb\xbf", b"\xff\xfe", b"# none\n"])
+def test_an_empty_file_is_an_error(write_model, tmp_path, content):
+    model = load(write_model("parameters { real x; }"))
+    (path := tmp_path / "inits.json").write_bytes(content)
+    for inits in (path, [{"x": 1}, str(path)]):
+        with pytest.raises(EhmcError, match=r"nothing in the inits file '.*inits\.json'"):
+            starts(model, inits)
+
+
+def test_a_file_of_an_empty_object_gives_a_random_start_and_says_so(write_model, tmp_path):
+    model = load(write_model("parameters { real x; }"))
+    (path := tmp_path / "inits.json").write_text("{}")
+    with pytest.warns(EhmcWarning, match=r"no values in the inits file.*start is random"):
+        np.testing.assert_equal(starts(model, path), starts(model, {}))
