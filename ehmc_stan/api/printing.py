@@ -8,6 +8,7 @@ from ehmc_stan.core.messages import printable
 from ehmc_stan.model.console import HEAD_CHARACTERS, Console
 
 HINT = "The program printed some text. To see it, pass show_console=True (--show-console)."
+_RUNTIME_NOTE = "stanli: "
 
 
 def _write(text: str, stream_name: str = "stdout") -> None:
@@ -18,10 +19,18 @@ def _write(text: str, stream_name: str = "stdout") -> None:
         stream.flush()
 
 
+class _ProgramsConsole(Console):
+    """A console without the embedded runtime's own notes, which come the way that prints do."""
+
+    def write(self, text: str) -> None:
+        if text and not text.startswith(_RUNTIME_NOTE):
+            super().write(text)
+
+
 @contextmanager
 def open_console(shown: bool) -> Iterator[Console]:
     """Give a call's console. What is left to say comes at the end, also after an error."""
-    console = Console(_write, HEAD_CHARACTERS if shown else 0)
+    console = _ProgramsConsole(_write, HEAD_CHARACTERS if shown else 0)
     try:
         yield console
     finally:

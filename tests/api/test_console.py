@@ -34,6 +34,23 @@ def test_a_program_without_prints_says_nothing_even_beside_one_with(write_model,
     assert capfd.readouterr() == ("", printing.HINT + "\n")
 
 
+@pytest.mark.parametrize("shown", [False, True])
+def test_the_runtimes_own_notes_are_not_the_programs_prints(capfd, shown):
+    with printing.open_console(shown) as console:
+        console.write("stanli: parts of this model have no compiled path\n")
+        console.write("")
+    assert capfd.readouterr() == ("", "")
+
+
+def test_a_program_that_is_interpreted_in_part_prints_nothing(write_model, capfd):
+    code = """
+        parameters { real x; }
+        model { x ~ std_normal(); }
+        generated quantities { real y = x; { complex z = 1; } }"""
+    result, _ = sample(write_model(code), iter_sampling=200)
+    assert "y" in result["posterior"] and capfd.readouterr() == ("", "")
+
+
 def test_a_flood_is_cut_in_the_middle(write_model, capfd, monkeypatch):
     monkeypatch.setattr(printing, "HEAD_CHARACTERS", 100)
     sample(write_model(PRINTING % 'print("density at ", x);'), show_console=True)
