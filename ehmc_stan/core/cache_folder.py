@@ -2,11 +2,14 @@
 
 import os
 import tempfile
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from platformdirs import user_cache_path
 
 from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.core.scratch import owned_name
 
 CACHE_VARIABLE = "EHMC_STAN_CACHE"
 
@@ -19,19 +22,32 @@ def _usable(folder: Path) -> bool:
     return os.access(folder, os.W_OK)
 
 
+@cache
+def _own_root(temporary: Path, _process: int) -> Path:
+    (root := temporary / owned_name()).mkdir(mode=0o700)
+    return root
+
+
 def _private_temporary_root() -> Path:
     """Give a folder among the temporary ones that no other user can have put code in."""
+    temporary = Path(tempfile.gettempdir())
     if not hasattr(os, "getuid"):
-        return Path(tempfile.gettempdir()) / "ehmc_stan"
-    root = Path(tempfile.gettempdir()) / f"ehmc_stan-{os.getuid()}"
+        return temporary / "ehmc_stan"
+    root = temporary / f"ehmc_stan-{os.getuid()}"
     if _usable(root) and root.lstat().st_uid == os.getuid() and not root.lstat().st_mode & 0o022:
         return root
-    return Path(tempfile.mkdtemp(prefix="ehmc_stan-"))
+    return _own_root(temporary, os.getpid())
 
 
 def cache_folder(name: str) -> Path:
     """Give a writable folder in $EHMC_STAN_CACHE, the user's cache or else the temporary folder."""
     folder = Path(os.environ.get(CACHE_VARIABLE) or user_cache_path("ehmc_stan")) / name
-    if _usable(folder) or _usable(folder := _private_temporary_root() / name):
-        return folder
+    with suppress(OSError):
+        if _usable(folder) or _usable(folder := _private_temporary_root() / name):
+            return folder
     raise EhmcError(f"No cache folder can be written. Set {CACHE_VARIABLE} to one that can.")
+
+
+def cache_root() -> Path:
+    """Give the folder that holds the parts of the cache."""
+    return cache_folder("")

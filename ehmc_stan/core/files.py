@@ -1,16 +1,20 @@
 """Writing a file so that a fault leaves the old one whole."""
 
 import os
-import secrets
 import shutil
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.core.scratch import owned_name, remove_abandoned
 
 FilePath = str | os.PathLike[str]
+
+# A folder may get thousands of files, and is not searched again for each.
+_remove_abandoned_once = cache(remove_abandoned)
 
 
 def _refusal(path: FilePath, cause: str) -> EhmcError:
@@ -50,8 +54,9 @@ def _draft(path: FilePath) -> Iterator[tuple[Path, Path]]:
     """Give a new, empty file beside the target, and the target. The new one goes afterwards."""
     try:
         target = _target(path)
+        _remove_abandoned_once(target.parent)
         # The suffix stays, since writers choose their format by it.
-        draft = target.with_name(f"{_draft_prefix(target)}{secrets.token_hex(6)}{target.suffix}")
+        draft = target.with_name(f"{_draft_prefix(target)}{owned_name()}{target.suffix}")
         try:
             draft.touch(exist_ok=False)
             yield draft, target

@@ -7,14 +7,15 @@ import shutil
 import struct
 import sys
 import tarfile
-import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+from ehmc_stan.core import cache_limit
 from ehmc_stan.core.cache_folder import cache_folder
 from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.core.scratch import scratch_folder, temporary_folders
 from ehmc_stan.core.text import digest
 from ehmc_stan.language.program import Program
 from ehmc_stan.model import console
@@ -208,6 +209,7 @@ def _cache_key(program: Program, sources: Path) -> str:
 
 def _cached(folder: Path) -> Library | None:
     """Load the folder's library if its hash matches its name. A damaged one could crash Python."""
+    cache_limit.mark_used(folder)
     for path in folder.glob("*.so"):
         with suppress(OSError, EhmcError):
             if digest(path.read_bytes()) == path.stem:
@@ -218,20 +220,20 @@ def _cached(folder: Path) -> Library | None:
 def _compile(program: Program, folder: Path, sources: Path) -> Path:
     import bridgestan
 
-    safe = first_safe_for_make(folder.parent, Path(tempfile.gettempdir()).resolve(), sources)
+    safe = first_safe_for_make(folder.parent.resolve(), *temporary_folders(), sources)
     if safe is None:
         raise BuildError(
             "make cannot build in a folder with spaces or symbols in its path. "
             "Set $TMPDIR to a folder with a plain name."
         )
     try:
-        with tempfile.TemporaryDirectory(prefix="build_", dir=safe) as scratch:
-            file = Path(scratch) / "program.stan"
+        with scratch_folder(safe) as scratch:
+            file = scratch / "program.stan"
             file.write_text(program.source, encoding="utf-8")
             try:
                 built = bridgestan.compile_model(file, make_args=list(MAKE_ARGUMENTS))
             except KeyboardInterrupt:
-                _stop_compilers(scratch)
+                _stop_compilers(str(scratch))
                 raise
             return _store(Path(built).read_bytes(), folder)
     except (RuntimeError, ValueError, OSError) as error:
@@ -245,6 +247,7 @@ def _store(content: bytes, folder: Path) -> Path:
     folder.mkdir(exist_ok=True)
     path = folder / f"{digest(content)}.so"
     path.write_bytes(content)
+    cache_limit.trim()
     return path
 
 

@@ -2,20 +2,25 @@
 
 import itertools
 import shutil
-import tempfile
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
+from ehmc_stan.core import cache_limit
 from ehmc_stan.core.cache_folder import cache_folder
 from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.core.scratch import scratch_folder
 from ehmc_stan.core.text import digest
 from ehmc_stan.model import console, runtime_threads
 from ehmc_stan.model.library import Library, open_library
 from ehmc_stan.model.switches import Switches, switched_on
 
 Result = TypeVar("Result")
+
+# Blocks of this size stay in the processor's cache, and need no new pages from the system.
+_BLOCK_BYTES = 2**16
 
 _copies = itertools.count()
 _this_thread = threading.local()
@@ -31,6 +36,30 @@ def _runtime_path() -> Path:
     return Path(stanli._runtime_lib_path())
 
 
+def _is_whole(copy: Path, original: Path) -> bool:
+    """Compare every byte, which is faster than a checksum. A damaged copy would crash Python."""
+    with suppress(OSError), copy.open("rb") as ours, original.open("rb") as theirs:
+        while (block := theirs.read(_BLOCK_BYTES)) == ours.read(_BLOCK_BYTES):
+            if not block:
+                return True
+    return False
+
+
+def _copy_of(original: Path, name: str) -> Path:
+    """Give a copy in the cache, which is made if it is absent or damaged."""
+    copy = cache_folder("runtime") / name
+    cache_limit.mark_used(copy)
+    if not _is_whole(copy, original):
+        try:
+            with scratch_folder(copy.parent) as folder:
+                Path(shutil.copy(original, folder)).replace(copy)
+        except OSError as error:
+            reason = error.strerror or error
+            raise NoCopyError(f"cannot write in '{copy.parent}' ({reason})") from None
+        cache_limit.trim()
+    return copy
+
+
 def own_runtime() -> Library:
     """Give the calling thread's own copy of the runtime. Call it on a runtime thread.
 
@@ -42,12 +71,9 @@ def own_runtime() -> Library:
 
     if not hasattr(_this_thread, "runtime"):
         original = _runtime_path()
-        name = f"{digest(stanli.build_id())[:16]}-{next(_copies)}{original.suffix}"
+        build = digest(stanli.build_id(), stanli.__version__)[:16]
         try:
-            copy = cache_folder("runtime") / name
-            if not copy.is_file() or copy.stat().st_size != original.stat().st_size:
-                with tempfile.TemporaryDirectory(dir=copy.parent) as folder:
-                    Path(shutil.copy(original, folder)).replace(copy)
+            copy = _copy_of(original, f"{build}-{next(_copies)}{original.suffix}")
             _this_thread.runtime = Library(str(copy))
         except (OSError, EhmcError) as error:
             raise NoCopyError(error) from None

@@ -11,15 +11,16 @@ from typing import Annotated, Any, TypeVar, get_args, get_origin, get_type_hints
 
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache
 
+from ehmc_stan.core import cache_limit
 from ehmc_stan.core.arrays import Floats, Integers, Records
-from ehmc_stan.core.cache_folder import cache_folder
+from ehmc_stan.core.cache_folder import CACHE_VARIABLE, cache_folder
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.kernel import Kernel
 from ehmc_stan.core.transport import NODE, ROW, SHAPE, TERM, Transport
 from ehmc_stan.native import linking
 from ehmc_stan.native.cache_key import source_digest, target_digest
+from ehmc_stan.native.loop_cache import LoopCache
 
 # Numba compiles a function anew for each integer literal passed to it, but not for a NumPy integer.
 ONE: Any = np.int64(1)
@@ -68,28 +69,6 @@ _OPTIONS: dict[str, Any] = {
 _waiting: list[tuple[Any, tuple[Any, ...]]] = []
 
 
-class _TolerantCache(FunctionCache):
-    """Numba's cache, except that a damaged entry or a full disk only costs a compilation."""
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return super().load_overload(sig, target_context)
-        except Exception:
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError):
-            super().save_overload(sig, data)
-
-    def is_empty(self) -> bool:
-        try:
-            return not self._cache_file._load_index()
-        except Exception:
-            return True
-
-
 def _numba_type(hint: Any) -> Any:
     """Give the Numba type that an annotation stands for."""
     if get_origin(hint) is Annotated:
@@ -127,13 +106,9 @@ def compiled(function: Function) -> Function:
     # Reference counting slows the loops, but without it a random generator passed in would leak.
     counting = np.random.Generator in get_type_hints(function).values()
     dispatcher: Any = _njit(_nrt=counting, pipeline_class=linking.ROOT)(function)
-    folder = cache_folder("numba") / target_digest() / source_digest(function.__code__.co_filename)
-    config: Any = numba.config
-    chosen, config.CACHE_DIR = config.CACHE_DIR, str(folder)
-    try:
-        dispatcher._cache = _TolerantCache(function)
-    finally:
-        config.CACHE_DIR = chosen
+    part, code = cache_folder("numba"), function.__code__
+    folder = part / target_digest() / source_digest(code.co_filename)
+    dispatcher._cache = LoopCache(part, folder, f"{code.co_name}-{code.co_firstlineno}")
     _waiting.append((dispatcher, _numba_types(function)))
     return dispatcher
 
@@ -141,7 +116,7 @@ def compiled(function: Function) -> Function:
 def load(notify: Callable[[str], None]) -> None:
     """Compile or load every loop imported so far, on this thread so that Ctrl-C can stop it."""
     waiting = list(_waiting)
-    if any(dispatcher._cache.is_empty() for dispatcher, _ in waiting):
+    if compiling := any(dispatcher._cache.is_empty() for dispatcher, _ in waiting):
         notify("Compiling the sampler's loops. This takes about 20 seconds, once.")
     # Numba makes a great many objects, and looking for cycles among them takes a tenth of its time.
     collecting = gc.isenabled()
@@ -154,3 +129,10 @@ def load(notify: Callable[[str], None]) -> None:
     finally:
         if collecting:
             gc.enable()
+    if failures := [each._cache.failure for each, _ in waiting if each._cache.failure]:
+        notify(
+            f"The loops could not be saved in '{cache_folder('numba')}' ({failures[0]}), so the "
+            f"next process compiles them again. Make room there, or set ${CACHE_VARIABLE}."
+        )
+    if compiling:
+        cache_limit.trim()

@@ -52,6 +52,8 @@ def call(
             stdin=subprocess.DEVNULL,
             stdout=None if show_output else subprocess.DEVNULL,
             stderr=errors,
+            # The temporary files of CmdStanPy and of compilers then go when `scratch` does.
+            env=os.environ | {"TMPDIR": str(scratch)},
         ) as child,
     ):
         try:

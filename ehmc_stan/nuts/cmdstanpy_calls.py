@@ -7,10 +7,11 @@ from typing import Any
 _RENAMED = ("save_latent_dynamics", "save_diagnostics")
 
 
-def compile_program(stan_file: str) -> str:
-    """Build an executable beside a program, and give its path."""
-    from cmdstanpy import CmdStanModel
+def compile_program(stan_file: str, cmdstan: str) -> str:
+    """Build an executable beside a program with this CmdStan, and give its path."""
+    from cmdstanpy import CmdStanModel, set_cmdstan_path
 
+    set_cmdstan_path(cmdstan)
     return str(CmdStanModel(stan_file=stan_file).exe_file)
 
 
@@ -22,6 +23,10 @@ def sample(exe_file: str, arguments: dict[str, Any]) -> list[str]:
     model = CmdStanModel(exe_file=exe_file)
     known = next(name for name in _RENAMED if name in inspect.signature(model.sample).parameters)
     named = {known if name in _RENAMED else name: value for name, value in arguments.items()}
+    # These two name the output files, and CmdStan takes a name with a comma for a list of names.
+    model._name = model.name.replace(",", "_")
+    if "time_fmt" in named:
+        named["time_fmt"] = named["time_fmt"].replace(",", "_")
     try:
         fit: Any = model.sample(**named)
     except RuntimeError as error:

@@ -4,14 +4,15 @@ import os
 import platform
 import re
 import shutil
-import tempfile
 from collections.abc import Callable
 from contextlib import suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from ehmc_stan.core import cache_limit
 from ehmc_stan.core.cache_folder import cache_folder
+from ehmc_stan.core.scratch import scratch_folder, temporary_folders
 from ehmc_stan.core.text import digest
 from ehmc_stan.model.compiled import build_environment, first_safe_for_make
 from ehmc_stan.model.model import Recipe
@@ -23,16 +24,23 @@ OLDEST_CMDSTAN = (2, 37)
 
 
 def installation() -> Path | None:
-    """Find CmdStan as CmdStanPy does, without importing CmdStanPy if the folder is absent."""
-    default = os.path.expanduser("~/.cmdstan")  # noqa: PTH111 (never raises)
-    if not Path(os.environ.get("CMDSTAN") or default).is_dir():
-        return None
-    import cmdstanpy
+    """Find CmdStan as CmdStanPy does: in $CMDSTAN, or else the newest in ~/.cmdstan.
 
-    try:
-        return Path(cmdstanpy.cmdstan_path()).resolve()
-    except ValueError:
-        return None
+    Importing CmdStanPy would make a temporary folder, which a killed run leaves for good.
+    """
+    default = Path(os.path.expanduser("~/.cmdstan"))  # noqa: PTH111 (never raises)
+    named = os.environ.get("CMDSTAN")
+    with suppress(OSError):
+        folders = [Path(named)] if named else default.glob("cmdstan-*")
+        if found := [folder for folder in folders if (folder / "makefile").is_file()]:
+            return max(found, key=_release).resolve()
+    return None
+
+
+def _release(folder: Path) -> tuple[list[int], bool, str]:
+    """Order installations by version, with a release after its candidates."""
+    number, _, candidate = folder.name.partition("-rc")
+    return [int(part) for part in re.findall(r"\d+", number)], not candidate, candidate
 
 
 def executable_of(model: Any) -> Path | None:
@@ -67,8 +75,11 @@ def build(recipe: Recipe, cmdstan: Path, notify: Callable[[str], None]) -> Path:
         return executable
     notify(f"Compiling '{recipe.name}' with CmdStan. This is done once for each program.")
     # One lock for all programs, since their builds share CmdStan's own object files.
-    with FileLock(cache / "build.lock"):
-        return _cached(folder) or _compile(recipe.source, folder)
+    try:
+        with FileLock(cache / "build.lock"):
+            return _cached(folder) or _compile(recipe.source, cmdstan, folder)
+    except OSError as error:
+        raise NutsError(f"Its files cannot be written: {error}.") from None
 
 
 def _check_version(cmdstan: Path) -> None:
@@ -89,18 +100,25 @@ def _name(executable: Path) -> str:
 
 def _cached(folder: Path) -> Path | None:
     """Give the folder's executable if its hash matches its name, so a damaged one never runs."""
-    whole = (p for p in folder.glob("model_*") if os.access(p, os.X_OK) and p.name == _name(p))
-    return next(whole, None)
+    cache_limit.mark_used(folder)
+    for path in folder.glob("model_*"):
+        with suppress(OSError):
+            if os.access(path, os.X_OK) and path.name == _name(path):
+                return path
+    return None
 
 
-def _compile(source: str, folder: Path) -> Path:
-    safe = first_safe_for_make(folder.parent.resolve(), Path(tempfile.gettempdir()).resolve())
+def _compile(source: str, cmdstan: Path, folder: Path) -> Path:
+    safe = first_safe_for_make(folder.parent.resolve(), *temporary_folders())
     if safe is None:
         raise NutsError("make needs a path without spaces or symbols. Set $TMPDIR to one.")
-    with tempfile.TemporaryDirectory(prefix="build_", dir=safe) as name:
-        program = Path(name) / "program.stan"
+    with scratch_folder(safe) as scratch:
+        program = scratch / "program.stan"
         program.write_text(source, encoding="utf-8")
-        built = Path(child_process.call(Path(name), cmdstanpy_calls.compile_program, str(program)))
+        arguments = str(program), str(cmdstan)
+        built = Path(child_process.call(scratch, cmdstanpy_calls.compile_program, *arguments))
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(exist_ok=True)
-        return Path(shutil.move(built, folder / _name(built)))
+        executable = Path(shutil.move(built, folder / _name(built)))
+    cache_limit.trim()
+    return executable

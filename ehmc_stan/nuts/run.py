@@ -1,13 +1,14 @@
 """Running NUTS with CmdStan if it is available, and otherwise with the embedded runtime."""
 
-import tempfile
 from pathlib import Path
 from typing import Any
 
+from ehmc_stan.core.cache_folder import cache_folder
 from ehmc_stan.core.draws import Draws
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.messages import listed
 from ehmc_stan.core.reporter import Reporter
+from ehmc_stan.core.scratch import scratch_folder, temporary_folders
 from ehmc_stan.model.model import Model
 from ehmc_stan.nuts import cmdstan, embedded, executables
 from ehmc_stan.nuts.child_process import NutsError
@@ -25,13 +26,14 @@ def run_nuts(
     """
     try:
         executable = _executable(model, given, options, reporter, doubts)
-        with tempfile.TemporaryDirectory(prefix="ehmc_stan-nuts-") as scratch:
+        with scratch_folder(_without_comma() if executable else None) as scratch:
             if executable:
-                output = cmdstan.run(model, options, executable, Path(scratch), reporter)
+                output = cmdstan.run(model, options, executable, scratch, reporter)
             else:
-                output = embedded.run(model, options, Path(scratch), reporter)
+                output = embedded.run(model, options, scratch, reporter)
     except (NutsError, EhmcError, OSError, ValueError, MemoryError) as error:
-        doubts.append(f"The NUTS run failed, so the result holds the eHMC run alone. {error}")
+        reason = "There is not enough memory." if isinstance(error, MemoryError) else error
+        doubts.append(f"The NUTS run failed, so the result holds the eHMC run alone. {reason}")
         return None
     if not executable and (
         ignored := [n for n in options.extra if n not in embedded.SUPPORTED_ARGUMENTS]
@@ -48,6 +50,14 @@ def run_nuts(
         "iter_warmup": options.warmup,
         "threads": options.threads,
     }
+
+
+def _without_comma() -> Path:
+    """Give a folder for CmdStan's files. It takes a path with a comma for a list of paths."""
+    for folder in (*temporary_folders(), cache_folder("cmdstan").resolve()):
+        if "," not in str(folder):
+            return folder
+    raise NutsError("CmdStan needs a folder without a comma in its path. Set $TMPDIR to one.")
 
 
 def _executable(

@@ -12,10 +12,10 @@ from contextlib import suppress
 from itertools import count
 from queue import Empty, SimpleQueue
 from typing import Any, Self
-from uuid import uuid4
 
 from ehmc_stan._version import __version__
 from ehmc_stan.core.errors import EhmcError, warn
+from ehmc_stan.core.scratch import owned_name
 from ehmc_stan.model.model import Model
 from ehmc_stan.model.runtime_threads import POLL_SECONDS
 from ehmc_stan.parallel import worker
@@ -33,7 +33,7 @@ class _Batch:
     """The jobs of one `map` call, with their results so far and their pending futures."""
 
     def __init__(self, task: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> None:
-        self.name, self.task, self.jobs = uuid4().hex, task, jobs
+        self.name, self.task, self.jobs = owned_name(), task, jobs
         self.results: dict[int, Any] = {}
         self.done = 0
         # For each future: the index of its job, and the serial number of its submission.

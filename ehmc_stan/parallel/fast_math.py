@@ -7,10 +7,11 @@ units. So it is compared with the plain mode, where the posterior has its mass.
 import numpy as np
 
 from ehmc_stan.core.arrays import Floats
+from ehmc_stan.core.errors import warn
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.tasks import Runner
-from ehmc_stan.parallel.threads import FastModeError
+from ehmc_stan.parallel.threads import FastModeError, NoRuntimeError
 
 # The points of one comparison.
 POINTS = 8
@@ -48,5 +49,7 @@ def choose_mode(runner: Runner, positions: Floats) -> None:
         runner.fast_math = True
         try:
             runner.fast_math = agree(plain, evaluate(runner, plain.positions))
-        except FastModeError:
+        except FastModeError as error:
             runner.fast_math = False
+            if isinstance(error, NoRuntimeError):
+                warn(f"The plain mode is used, which is right but may be slower. {error}")

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, Self
 
+from ehmc_stan.core.cache_folder import CACHE_VARIABLE
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.model import runtime_copies, runtime_threads
 from ehmc_stan.model.console import Console, printing_to
@@ -35,6 +36,18 @@ class FastModeError(EhmcError):
         return cls(
             f"The embedded runtime's fast mode is not available here: {reason}. "
             "Pass settings=Settings(fast_math=False)."
+        )
+
+
+class NoRuntimeError(FastModeError):
+    """The fast mode lacks a copy of the runtime, which the user can put right."""
+
+    @classmethod
+    def because(cls, reason: object) -> Self:
+        return cls(
+            f"The embedded runtime's fast mode needs a copy of the runtime in the cache: {reason}. "
+            f"Make room there, set ${CACHE_VARIABLE} to another folder, or pass "
+            "settings=Settings(fast_math=False)."
         )
 
 
@@ -69,7 +82,7 @@ class _Batch:
         try:
             handle = self.model.fast_handle(runtime_copies.own_runtime())
         except runtime_copies.NoCopyError as error:
-            raise FastModeError.because(error) from None
+            raise NoRuntimeError.because(error) from None
         if not handle.address:
             raise FastModeError.because("it refuses the model")
         self.work(handle)

@@ -14,6 +14,7 @@ from uuid import uuid4
 from ehmc_stan._version import __version__
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.request import BRIDGESTAN
+from ehmc_stan.core.scratch import scratch_folder
 from ehmc_stan.model import compiled
 from ehmc_stan.model.console import Console
 from ehmc_stan.model.model import Model, Recipe
@@ -54,8 +55,8 @@ class ModelPayload(NamedTuple):
     def _place_library(self, original: Path) -> str:
         if original.is_file() and original.read_bytes() == self.library:
             return str(original)
-        with tempfile.TemporaryDirectory() as folder:
-            copy = Path(folder) / original.name
+        with scratch_folder() as folder:
+            copy = folder / original.name
             copy.write_bytes(self.library)
             return compiled.adopt_library(str(copy)).path
 
@@ -127,7 +128,7 @@ def stop_file(batch: str) -> Path:
 
     Running jobs poll for it, because a plain executor has no way to send them a message.
     """
-    return Path(tempfile.gettempdir()) / f"ehmc_stan-stop-{batch}"
+    return Path(tempfile.gettempdir()) / f"{batch}.stop"
 
 
 def run_job(

@@ -1,6 +1,7 @@
 """What the package adds to the model's own cost: a step, a second thread, start-up, compilation."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -20,6 +21,7 @@ from ehmc_stan.core.kernel import make_kernel
 from ehmc_stan.core.sampler import plain_sampler
 from ehmc_stan.kernels import chains
 from ehmc_stan.kernels.trajectories import evaluated_points
+from ehmc_stan.model import runtime_copies
 from ehmc_stan.model.loading import load_model
 from ehmc_stan.native.control import new_controls
 from ehmc_stan.native.model_calls import evaluate_rows
@@ -98,6 +100,15 @@ def _nonlinear_cost(checkout: Path) -> list[float]:
     return [geometric_mean(column) for column in np.transpose(ratios)]
 
 
+def _runtime_check_milliseconds() -> float:
+    """Time the comparison of a cached copy with the runtime, which each thread makes once."""
+    original = runtime_copies._runtime_path()
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(shutil.copy(original, folder))
+        check = partial(runtime_copies._is_whole, copy, original)
+        return 1e3 * _seconds(check, REPEATS, time.process_time)
+
+
 def overhead(checkout: Path | None) -> None:
     """Print each figure."""
     warnings.simplefilter("ignore")
@@ -112,6 +123,7 @@ def overhead(checkout: Path | None) -> None:
         ["Two threads against one", speedup],
         ["A new process that imports ArviZ, s", arviz],
         ["A new process that samples the Bernoulli example, s beyond that", later - arviz],
+        ["Checking a cached copy of the runtime, CPU ms", _runtime_check_milliseconds()],
         ["The one-time compilation, s", first - later],
     ]
     if checkout:

@@ -62,6 +62,40 @@ def test_the_cache_is_reused_mended_and_dropped_when_a_callee_changes(package, t
     assert run() == (True, 6.0)
 
 
+@pytest.mark.parametrize("place", [0.0, 0.5])
+def test_a_damaged_loop_of_the_right_size_is_compiled_again(package, tmp_path, place):
+    _, run = package
+    assert run() == (True, 2.0)
+    (path,) = (tmp_path / "cache").rglob("*.nbc")
+    content = bytearray(path.read_bytes())
+    content[int(place * len(content))] ^= 1
+    path.write_bytes(content)
+    assert run() == (True, 2.0)
+    assert run() == (False, 2.0)
+
+
+def test_a_whole_file_of_another_version_of_the_loop_is_not_taken(package, tmp_path):
+    copy, run = package
+    assert run() == (True, 2.0)
+    (old,) = (tmp_path / "cache").rglob("*.nbc")
+    (copy / "native" / "callee.py").write_text(CALLEE.format(5))
+    assert run() == (True, 6.0)
+    (new,) = set((tmp_path / "cache").rglob("*.nbc")) - {old}
+    shutil.copy(old, new)
+    assert run() == (True, 6.0)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Needs a limit on the size of files.")
+def test_a_loop_that_cannot_be_saved_runs_with_a_note(package, tmp_path):
+    program = (
+        "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100)); "
+        "from ehmc_stan.native import caller, jit; notes = []; jit.load(notes.append); "
+        "assert 'could not be saved' in notes[-1], notes; print(notes[0], caller.answer(1.0))"
+    )
+    assert package[1](program) == (True, 2.0)
+    assert not [path for path in (tmp_path / "cache/numba").rglob("*") if path.is_file()]
+
+
 def test_another_processor_gets_a_folder_of_its_own(package, tmp_path):
     _, run = package
     assert run() == (True, 2.0)

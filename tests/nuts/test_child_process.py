@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import psutil
@@ -32,3 +33,7 @@ def test_the_child_ends_with_its_parent(tmp_path):
     parent.wait()
     workers.wait_for(lambda: not child.is_running() or child.status() == psutil.STATUS_ZOMBIE)
     assert parent.returncode
+
+
+def test_the_childs_temporary_files_are_in_its_folder(tmp_path):
+    assert Path(child_process.call(tmp_path, tempfile.mkdtemp)).parent == tmp_path

@@ -1,7 +1,9 @@
 """The comparison through CmdStanPy, on the real CmdStan executable in the `prophet` wheel."""
 
+import json
 import os
 import shutil
+import tempfile
 from importlib import metadata
 from pathlib import Path
 
@@ -117,9 +119,43 @@ def test_a_program_is_built_once_and_never_beside_its_file(cmdstan, write_model,
     assert builds() == 1
     next(tmp_path.glob("cache*/cmdstan/*/model_*")).write_text("damaged")
     assert builds() == 2
-    program.write_text(program.read_text().replace("normal(0, 5)", "normal(0, 5.0)"))
+    executable = next(tmp_path.glob("cache*/cmdstan/*/model_*"))
+    executable.write_bytes(executable.read_bytes()[::-1])
     assert builds() == 3
+    program.write_text(program.read_text().replace("normal(0, 5)", "normal(0, 5.0)"))
+    assert builds() == 4
     assert list(program.parent.iterdir()) == [program]
+
+
+@pytest.mark.skipif(not shutil.which("make"), reason="Needs make.")
+@pytest.mark.parametrize("built", [False, True])
+def test_a_comma_may_be_in_every_path(cmdstan, write_model, tmp_path, monkeypatch, built):
+    program = write_model(PROGRAM.read_text(), "a,b/c,d.stan")
+    folder = program.parent
+    (folder / "e,f.json").write_text(json.dumps(DATA, default=list))
+    (folder / "tmp").mkdir()
+    monkeypatch.setenv("TMPDIR", str(folder / "tmp"))
+    monkeypatch.setattr(tempfile, "tempdir", str(folder / "tmp"))
+    monkeypatch.setenv("EHMC_STAN_CACHE", str(folder / "cache"))
+    nuts = {"output_dir": folder / "g,h", "time_fmt": "%Y,%m", "inv_metric": np.ones(7)}
+    if built:
+        nuts["exe_file"] = shutil.copy(EXECUTABLE, folder / "c,d")
+    inits = [{"k": 1.0}, {"k": 0.5}]
+    result, doubts = sample(program, folder / "e,f.json", inits=inits, compare_nuts=nuts, **SHORT)
+    assert "nuts_posterior" in result, doubts
+    assert result["nuts_sample_stats"].attrs["backend"] == "cmdstan"
+    assert len(list((folder / "g,h").glob("*.csv"))) == 2 and not list((folder / "tmp").iterdir())
+
+
+def test_the_newest_cmdstan_in_the_home_folder_is_found(tmp_path, monkeypatch):
+    monkeypatch.delenv("CMDSTAN")
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    assert installation() is None
+    for version in ("2.9.0", "2.38.0", "2.39.0-rc1", "2.39.0-rc2", "2.39.0"):
+        (folder := tmp_path / ".cmdstan" / f"cmdstan-{version}").mkdir(parents=True)
+        (folder / "makefile").touch()
+        assert installation() == folder.resolve()
 
 
 def test_a_cmdstan_that_cannot_build_gives_way_to_the_embedded_nuts(cmdstan):

@@ -82,7 +82,9 @@ def test_without_a_copy_of_the_runtime_the_plain_mode_serves(shifted, monkeypatc
 
     checked = Calibration.load(sample(shifted, SHIFTED_DATA)[0])
     monkeypatch.setattr(runtime_copies, "own_runtime", full_disk)
-    assert used(sample(shifted, SHIFTED_DATA)[0]) == (0, 0)
+    result, (doubt,) = sample(shifted, SHIFTED_DATA)
+    assert used(result) == (0, 0) and result["sample_stats"].attrs["warnings"] == doubt
+    assert "plain mode is used" in doubt and "No space left" in doubt and "EHMC_STAN_CACHE" in doubt
     with pytest.raises(EhmcError, match=r"No space left.*fast_math=False"):
         sample(shifted, SHIFTED_DATA, calibration=checked)
 
