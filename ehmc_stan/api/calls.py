@@ -10,7 +10,7 @@ from ehmc_stan.api.nuts_arguments import NUTS_ONLY, bind, check_fixed_param, rea
 from ehmc_stan.api.pipeline import Pipeline
 from ehmc_stan.api.resources import open_resources
 from ehmc_stan.calibration.calibration import Calibration
-from ehmc_stan.core import validation
+from ehmc_stan.core import cache_limit, validation
 from ehmc_stan.core.errors import SamplingInterrupted, each_doubt_once, warn
 from ehmc_stan.core.request import CHAINS, ITERATIONS
 from ehmc_stan.core.settings import Metric, Preset, Settings
@@ -87,7 +87,7 @@ def sample(
             keep their default.
         log_likelihood: The variables to move from `posterior` to the group of this name: a name, a
             list, a mapping such as `{"y": "log_lik"}` that also renames, or None. The default
-            takes `log_lik` if the program has it.
+            takes `log_lik` if the program has it. A NaN there gets a warning.
         posterior_predictive: The variables to move to the group of this name, in the same forms.
         observed_data: What the group of this name holds: names from the data, or a mapping of
             arrays.
@@ -129,6 +129,7 @@ def sample(
     labels = Labels(coords, dims, log_likelihood, posterior_predictive, observed_data)
     pipeline = None
     try:
+        cache_limit.tidy()
         if calibration is not None:
             if not isinstance(calibration, Calibration):
                 calibration = Calibration.load(calibration)
@@ -150,7 +151,8 @@ def sample(
         if pipeline is None or pipeline.kept is None:
             raise SamplingInterrupted("Interrupted before any draw was kept.") from None
         message = "Interrupted. The draws already made are in this exception's `idata`."
-        raise SamplingInterrupted(message, partial(pipeline.result, labels)) from None
+        build = each_doubt_once()(partial(pipeline.result, labels))
+        raise SamplingInterrupted(message, build) from None
 
 
 @each_doubt_once()
@@ -202,6 +204,7 @@ def calibrate(
     arguments.refuse_for_calibrate(unknown, arguments.parameters_of(calibrate), of_sample)
     request = arguments.read_request(given)
     try:
+        cache_limit.tidy()
         with open_resources(request) as resources:
             calibration = Pipeline(resources, model, data).calibrate()
     except KeyboardInterrupt:

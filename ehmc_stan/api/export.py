@@ -5,13 +5,14 @@ from typing import Any
 
 from ehmc_stan.api.progress import open_reporter
 from ehmc_stan.core import validation
-from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.core.errors import EhmcError, explained_errors
 from ehmc_stan.results.compat import groups_of
 from ehmc_stan.results.csv_writer import write_csv
 from ehmc_stan.results.files import read_netcdf
 from ehmc_stan.results.labels import SAMPLE_DIMS
 
 
+@explained_errors()
 def write_stan_csv(
     idata: Any, folder: str | PathLike[str], *, show_progress: bool = True
 ) -> list[str]:

@@ -5,6 +5,7 @@ from os import PathLike
 from typing import Any
 
 from ehmc_stan.calibration.contents import Contents
+from ehmc_stan.core.errors import explained_errors
 from ehmc_stan.core.fingerprint import Fingerprint
 
 # Pickles name `Fingerprint` under this module.
@@ -41,6 +42,7 @@ class Calibration(Contents):
             out, they are read from `choices`.
     """
 
+    @explained_errors()
     def save(self, path: str | PathLike[str]) -> None:
         """Write the calibration to a netCDF file.
 
@@ -56,6 +58,7 @@ class Calibration(Contents):
         storage.write(self, path)
 
     @classmethod
+    @explained_errors()
     def load(cls, source: Any) -> "Calibration":
         """Read a calibration, and check all that it holds.
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 import ehmc_stan
-from ehmc_stan.core.errors import EhmcError, EhmcWarning, SamplingInterrupted
+from ehmc_stan.core.errors import EhmcError, EhmcWarning, SamplingInterrupted, explained_errors
 from ehmc_stan.core.files import atomic_path, check_writable
 from ehmc_stan.core.messages import printable
 
@@ -44,7 +44,8 @@ def plain_messages() -> Iterator[None]:
         warnings.simplefilter("always", EhmcWarning)
         warnings.showwarning = lambda message, *_, **__: _print_stderr(f"Warning: {message}")
         try:
-            yield
+            with explained_errors():
+                yield
         except EhmcError as error:
             _print_stderr(f"Error: {error}")
             sys.exit(FAILED)
@@ -77,7 +78,8 @@ def save_and_print(
     errors = []
     for step in steps:
         try:
-            step()
+            with explained_errors():
+                step()
         except EhmcError as error:
             errors.append(str(error))
     if errors:

@@ -1,5 +1,6 @@
 """The exceptions and the warning that users meet."""
 
+import errno
 import inspect
 import warnings
 from collections.abc import Callable, Iterator
@@ -10,6 +11,8 @@ from typing import Any
 
 # A warning skips these modules' stack frames, so that it points at the user's own line.
 _NOT_THE_USERS = ("ehmc_stan", "contextlib", "functools")
+# The characters on each side of a fault in a text, enough to recognize it by.
+_QUOTED = 20
 
 # The warnings that the current call has already issued.
 _issued: ContextVar[dict[str, None]] = ContextVar("issued")
@@ -81,10 +84,32 @@ def issued_doubts() -> list[str]:
 
 
 @contextmanager
-def each_doubt_once() -> Iterator[None]:
-    """Issue each warning once within this block, even if several stages raise it."""
-    token = _issued.set({})
+def explained_errors() -> Iterator[None]:
+    """Turn the faults that any step can meet, of memory and of encoding, into an `EhmcError`."""
     try:
         yield
+    except (MemoryError, OSError) as error:
+        if isinstance(error, OSError) and error.errno != errno.ENOMEM:
+            raise
+        detail = f" ({str(error).rstrip('.')})" if str(error) else ""
+        raise EhmcError(
+            f"There is not enough memory{detail}. Free some, or ask for less: smaller data, fewer "
+            "chains, iterations or output quantities, or a higher `thin`."
+        ) from error
+    except (UnicodeDecodeError, UnicodeEncodeError) as error:
+        near = error.object[max(0, error.start - _QUOTED) : error.end + _QUOTED]
+        raise EhmcError(
+            f"A text is not valid {error.encoding}, near {near!a}. Use UTF-8 for files, paths and "
+            "labels."
+        ) from error
+
+
+@contextmanager
+def each_doubt_once() -> Iterator[None]:
+    """Enclose a public call: issue each warning once, and raise only `explained_errors`."""
+    token = _issued.set({})
+    try:
+        with explained_errors():
+            yield
     finally:
         _issued.reset(token)

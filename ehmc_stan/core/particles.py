@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ehmc_stan.core.arrays import Floats
-from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.core.errors import EhmcError, explained_errors
 
 
 @runtime_checkable
@@ -62,6 +62,7 @@ class Particles:
     positions: Floats
     weights: Floats
 
+    @explained_errors()
     def __init__(self, positions: ArrayLike, weights: ArrayLike | None = None) -> None:
         try:
             points = np.array(positions, dtype=float, order="C")

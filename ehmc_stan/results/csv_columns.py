@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -45,13 +46,19 @@ def _columns(name: str, variable: xr.Variable) -> Columns:
     return Columns(names, variable.transpose(*SAMPLE_DIMS, *reversed(own), ...).values)
 
 
+def recorded_columns(posterior: xr.Dataset) -> list[list[str]]:
+    """Give the result's record, if any, of each variable's name in Stan, group and name there."""
+    with suppress(LookupError, TypeError, ValueError):  # another library's attribute
+        return [[stan, group, name] for stan, group, name in json.loads(posterior.attrs["columns"])]
+    return []
+
+
 def _places(groups: Mapping[str, xr.Dataset]) -> Iterator[tuple[str, str, str]]:
     """Give each variable's name in Stan, its group and its name there.
 
     They come in Stan's order where the result records it. Those that a user has added follow.
     """
-    recorded = groups["posterior"].attrs.get("columns")
-    listed = json.loads(recorded) if isinstance(recorded, str) else []
+    listed = recorded_columns(groups["posterior"])
     taken, seen = set(), {(group, name) for _, group, name in listed}
     for stan_name, group, name in listed:
         if name in groups.get(group, ()) and stan_name not in taken:

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.results.compat import groups_of
+from ehmc_stan.results.csv_columns import recorded_columns
 from ehmc_stan.results.csv_reader import read_stan_csv
 from ehmc_stan.results.files import read_netcdf
 from ehmc_stan.results.labels import SAMPLE_DIMS
@@ -79,14 +80,20 @@ def _posterior(fit: Any, argument: str) -> xr.Dataset:
 
 
 def _of_dataset(posterior: xr.Dataset) -> Variables:
-    # A variable that is called as a dimension is stored with an underscore.
-    renamed = {f"{dim}_": dim for dim in SAMPLE_DIMS}
     variables = {
         str(name): array.variable.transpose(*SAMPLE_DIMS, ...).values
         for name, array in posterior.data_vars.items()
         if set(SAMPLE_DIMS) <= set(array.dims)
     }
-    return variables | {old: variables[new] for new, old in renamed.items() if new in variables}
+    # A variable that is called as a dimension is stored with underscores. But `draw_` is a valid
+    # name in Stan too, so only the result's record can tell. Without one, it may be either.
+    if record := recorded_columns(posterior):
+        renamed = {name: stan for stan, group, name in record if group == "posterior"}
+        return {renamed.get(name, name): array for name, array in variables.items()}
+    for dim in SAMPLE_DIMS:
+        if stored := [name for name in variables if name.rstrip("_") == dim]:
+            variables[dim] = variables[max(stored, key=len)]
+    return variables
 
 
 def _of_cmdstanpy(fit: Any, argument: str) -> Variables:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ehmc_stan.core.arrays import Floats
-from ehmc_stan.core.errors import EhmcError, warn
+from ehmc_stan.core.errors import EhmcError, explained_errors, warn
 from ehmc_stan.core.messages import name_flagged
 from ehmc_stan.diagnostics.advice import ESS_LIMIT, RHAT_LIMIT
 from ehmc_stan.diagnostics.agreement import Agreement, compare
@@ -36,6 +36,7 @@ class EfficiencyTable(pd.DataFrame):
         return self.astype(object).map(_figure).T
 
 
+@explained_errors()
 def efficiency(idata: Any) -> pd.DataFrame:
     """Tabulate each sampler's effective sample size (ESS) against its whole cost.
 

@@ -1,6 +1,6 @@
 """Where each Stan variable goes in the result, and under which dimensions and coordinates."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -72,20 +72,21 @@ def arrange(labels: Labels, model: Model) -> Arrangement:
     groups: dict[str, dict[str, Entry]] = {}
     for group, names in _group_members(labels, variables).items():
         groups[group] = {}
+        taken = {*SAMPLE_DIMS, *variables, *names, *axes.given_names}
         for name, source in names.items():
             variable = variables[source]
-            dims = axes.name(name, variable.shape, source)
-            if variable.kind == "complex":
-                axes.coords[COMPLEX_DIM] = np.array(COMPLEX_PARTS)
-                dims += (COMPLEX_DIM,)
             stored = name
-            while stored in SAMPLE_DIMS or (stored != name and stored in variables):
+            while name in SAMPLE_DIMS and stored in taken:
                 stored += "_"
             if stored != name:
                 doubts.append(f"`{name}` names a dimension, so that variable is `{stored}`.")
+            dims = axes.name(name, variable.shape, source, stored)
+            if variable.kind == "complex":
+                axes.coords[COMPLEX_DIM] = np.array(COMPLEX_PARTS)
+                dims += (COMPLEX_DIM,)
             groups[group][stored] = Entry(variable, dims)
     observed = {
-        name: Observation(axes.name(name, values.shape, name), values)
+        name: Observation(axes.name(name, values.shape), values)
         for name, values in _observations(labels.observed_data, model).items()
     }
 
@@ -165,10 +166,13 @@ class _Dimensions:
             raise EhmcError(f"`coords` cannot relabel `{fixed[0]}`. Use assign_coords afterwards.")
         self.given_coords, self.given_dims = coords, dims
         self.coords: dict[str, NDArray[Any]] = {}
+        lists = (each if isinstance(each, Collection) else () for each in dims.values())
+        names = [*dims.values(), *(dim for each in lists for dim in each)]
+        self.given_names = {dim for dim in names if isinstance(dim, str)}
 
-    def name(self, name: str, shape: tuple[int, ...], source: str) -> tuple[str, ...]:
+    def name(self, name: str, shape: tuple[int, ...], *aliases: str) -> tuple[str, ...]:
         """Name a variable's dimensions, and check their lengths against all their other uses."""
-        given = self.given_dims.get(name, self.given_dims.get(source))
+        given = next((self.given_dims[n] for n in (name, *aliases) if n in self.given_dims), None)
         given = [] if given is None else [given] if isinstance(given, str) else given
         if not isinstance(given, Iterable):
             raise EhmcError(f"`dims['{name}']` must be a list of names, not {given!r}.")
@@ -222,14 +226,27 @@ def _storable(values: Any, what: str) -> NDArray[Any]:
             array = np.array(array.tolist()) if array.ndim > 1 else _from_objects(array)
     except (TypeError, ValueError) as error:
         raise EhmcError(f"{what} is not a rectangular array: {error}") from None
+    if array.dtype.kind == "S":
+        array = np.array([_decoded(item) for item in array.flat], str).reshape(array.shape)
     return array if array.dtype.kind in _STORABLE else array.astype(str)
 
 
+def _decoded(item: Any) -> Any:
+    """Give bytes as text. Those from SAS or HDF5 files are in UTF-8 or a legacy code page."""
+    if not isinstance(item, bytes):
+        return item
+    try:
+        return item.decode()
+    except UnicodeDecodeError:
+        return item.decode("latin-1")
+
+
 def _listed(values: Any) -> Any:
-    return list(values) if isinstance(values, Iterable) and not isinstance(values, str) else values
+    is_list = isinstance(values, Iterable) and not isinstance(values, str)
+    return list(map(_decoded, values)) if is_list else values
 
 
 def _from_objects(array: NDArray[Any]) -> NDArray[Any]:
     # The labels of a MultiIndex are tuples, which must not become a second dimension.
-    items = [str(item) if isinstance(item, tuple) else item for item in array.flat]
+    items = [str(item) if isinstance(item, tuple) else _decoded(item) for item in array.flat]
     return np.array(items).reshape(array.shape)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ehmc_stan.calibration.calibration import Calibration
 from ehmc_stan.core.arrays import Floats, Integers
-from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.core.errors import EhmcError, explained_errors
 from ehmc_stan.core.kernel import INTEGRATOR_NAMES, Kernel
 from ehmc_stan.core.particles import Round
 from ehmc_stan.diagnostics.agreement import Agreement
@@ -36,6 +36,7 @@ TRIM = 0.005
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 
+@explained_errors()
 def plot_comparison(idata: Any, var_names: Sequence[str] | str | None = None) -> "Figure":
     """Draw each parameter's efficiency under both samplers, and overlay their marginals.
 
@@ -92,6 +93,7 @@ def plot_comparison(idata: Any, var_names: Sequence[str] | str | None = None) ->
     return _finished(figure)
 
 
+@explained_errors()
 def plot_calibration(source: Any) -> "Figure":
     """Draw what calibration learned, and how it reached its particles.
 

@@ -168,5 +168,8 @@ def runs_of(result: Any) -> list[StoredRun]:
 
 def _labels(variable: xr.DataArray, dim: Any) -> list[str]:
     values = variable[dim].values
-    default = str(dim).startswith(f"{variable.name}_dim_") and values.dtype.kind == "i"
+    # A variable `draw` is stored as `draw_`, and its dimensions keep the first name.
+    owner, mark, _ = str(dim).rpartition("_dim_")
+    own = owner.rstrip("_") == str(variable.name).rstrip("_")
+    default = mark and own and values.dtype.kind == "i"
     return [str(value) for value in (values + 1 if default else values)]

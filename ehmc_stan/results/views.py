@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ehmc_stan.core.arrays import Floats
-from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.core.errors import EhmcError, explained_errors
 from ehmc_stan.diagnostics.convergence import TAILS
 from ehmc_stan.diagnostics.ess import effective_size
 from ehmc_stan.results.compat import groups_of, make_tree
@@ -17,6 +17,7 @@ from ehmc_stan.results.runs import PREFIXES, StoredRun, checked_groups
 _MOMENTS = ("mean", "mcse", "sd", f"{TAILS[0]:.0%}", "50%", f"{TAILS[1]:.0%}")
 
 
+@explained_errors()
 def nuts_view(idata: Any) -> Any:
     """Give the NUTS run of a `compare_nuts` result under ArviZ's usual group names.
 
