@@ -14,10 +14,12 @@ from ehmc_stan.calibration.calibration import Calibration
 from ehmc_stan.calibration.storage import calibration_dataset
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.draws import Draws
+from ehmc_stan.core.errors import warn
 from ehmc_stan.model.layout import Variable
 from ehmc_stan.model.model import Model
 from ehmc_stan.results.compat import make_tree
 from ehmc_stan.results.labels import SAMPLE_DIMS, Arrangement, Labels, arrange
+from ehmc_stan.results.likelihood import doubts_about_nan
 from ehmc_stan.results.runs import FORMAT_VERSION, PREFIXES
 
 
@@ -38,8 +40,15 @@ def build_result(
     """Give an InferenceData, or on ArviZ 1.x a DataTree, that holds both runs.
 
     Draws without statistics get no `sample_stats`, and their attributes go to the posterior.
+    A NaN in the log likelihood is warned of, and is added to any "warnings" among the attributes.
     """
     arrangement = arrange(labels, model)
+    likelihood = (entry.variable for entry in arrangement.groups["log_likelihood"].values())
+    doubts = doubts_about_nan(model, likelihood, ehmc.draws.values)
+    if doubts and "warnings" in ehmc.attrs:
+        every = "\n\n".join(filter(None, [ehmc.attrs["warnings"], *doubts]))
+        ehmc = ehmc._replace(attrs=ehmc.attrs | {"warnings": every})
+    warn(*doubts)
     indexes = _indexes(arrangement.coords.items())
     groups = _run_groups(ehmc, arrangement, indexes, PREFIXES["ehmc"], model.recipe.name)
     if arrangement.observed:
