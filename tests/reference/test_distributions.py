@@ -188,6 +188,30 @@ def test_the_same_terms_are_kept_for_every_pattern_of_data_and_parameters(name, 
         assert found == pytest.approx(runtime_density(name, arguments, varying), abs=1e-11), varying
 
 
+_STUDENT = [-2.951611, -3.357298, -3.810552, -4.216239]
+# CmdStan 2.39's values for a distribution's first case, where the runtime keeps more terms.
+CMDSTAN = {
+    **dict.fromkeys(
+        ("multi_student_t", "multi_student_t_cholesky"),
+        (0, *(_STUDENT[k] for k in (1, 0, 1, 2, 3, 2, 3, 0, 1, 0, 1, 2, 3, 2))),
+    ),
+    **dict.fromkeys(("multinomial", "multinomial_logit", "dirichlet_multinomial"), (0,)),
+    **dict.fromkeys(("lkj_corr", "lkj_corr_cholesky"), (0,)),
+    "wishart": (0, -1.545463, -5.207092, -7.680656, -2.270721, -1.342619, -7.680656),
+    "inv_wishart": (0, -10.146702, -10.714481, -11.805996, -4.539857, -10.146702, -11.805996),
+    "wishart_cholesky": (0, -0.056282, -4.314878, -4.314878, -0.056282, -0.056282, -4.314878),
+    "inv_wishart_cholesky": (0, -4.181621, -8.440217, -8.440217, -4.181621, -4.181621, -8.440217),
+}
+
+
+@pytest.mark.parametrize("name", CMDSTAN)
+def test_cmdstan_decides_where_the_runtime_keeps_more(name):
+    arguments = next(arguments for each, arguments in JOINT if each == name)
+    differing = [each for each in patterns(arguments) if runtime_keeps_more_than_stan(name, each)]
+    found = [density(name, arguments, varying) for varying in differing]
+    assert found == pytest.approx(CMDSTAN[name], abs=1e-6)
+
+
 def edges(arguments):
     """Give the arguments with each in turn at the edges of the usual domains."""
     for place, argument in enumerate(arguments):
