@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import gammaln
@@ -9,9 +10,9 @@ from scipy.special import gammaln
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.request import EMBEDDED
-from ehmc_stan.language.program import GENERATED, PARAMETERS, Program
-from ehmc_stan.language.statements import with_constants
-from ehmc_stan.model import embedded, stanc
+from ehmc_stan.language.printing import show
+from ehmc_stan.language.rewrites.normalized import with_constants
+from ehmc_stan.language.tree import BLOCKS, GENERATED, PARAMETERS
 from ehmc_stan.model.layout import parse_names
 from ehmc_stan.model.library import StanError
 from ehmc_stan.model.model import Model
@@ -36,10 +37,8 @@ def _whole_density(model: Model) -> Callable[[Floats], tuple[float, Floats]]:
             "for that. Pass the .stan file."
         )
     try:
-        code = stanc.with_scalar_truncations(model.program.without(GENERATED)).code
-        program = Program(with_constants(code), "the program")
-        inputs = model.embedded_inputs._replace(mir=stanc.compile_to_mir(program))
-        return embedded.construct(inputs).gradient
+        tree = model.program.tree.only(*(name for name in BLOCKS if name != GENERATED))
+        return replace(model.recipe, source=show(with_constants(tree))).build().gradient
     except (EhmcError, StanError, UnsupportedError) as error:
         raise EhmcError(
             "The embedded backend cannot restore the constants of this program's `~` statements. "
@@ -76,8 +75,8 @@ def with_radii(model: Model, positions: Floats, rng: np.random.Generator) -> tup
     Stan gives the coordinates a standard Gaussian factor, under which their length has a χ
     distribution whatever their direction. The evidence is with respect to the sphere's surface.
     """
-    declared = model.program.declarations[PARAMETERS] if model.program else ()
-    names = {d.name for d in declared if "unit_vector" in d.text}
+    declared = model.program.tree.declarations(PARAMETERS) if model.program else ()
+    names = {each.name for each in declared if each.declared.word == "unit_vector"}
     sizes = {v.name: v.shape[-1] for v in model.layout.parameters if v.name in names and v.size}
     log_integral, positions = 0.0, positions.copy() if sizes else positions
     for variable in parse_names(model.parameter_handle.unconstrained_names()) if sizes else ():
