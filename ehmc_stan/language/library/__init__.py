@@ -1,0 +1,1 @@
+"""Definitions, in Stan, of the library functions that the embedded runtime lacks."""
