@@ -24,6 +24,13 @@ HARNESS = Path(__file__).with_name("harness.hpp"), Path(__file__).with_name("har
 FLAGS = ("-O0", "-g0", "-w", "-pipe")
 # GCC otherwise collects its garbage whenever its heap has doubled, from 128 MB on.
 GCC_FLAGS = ("--param=ggc-min-heapsize=3000000",)
+# Clang can also do, once, the instantiations that the header itself asks for.
+CLANG_FLAGS = (
+    "-pthread",
+    "-fpch-instantiate-templates",
+    "-ferror-limit=0",
+    "-ftemplate-backtrace-limit=0",
+)
 
 _VARIABLES = ("CXX", "CXXFLAGS", "CPPFLAGS", "LDFLAGS", "LDLIBS", "SUNDIALS_TARGETS", "TBB_TARGETS")
 # Methods that the harness never calls, and that would be instantiated all the same.
@@ -60,6 +67,8 @@ class Toolchain:
         # conda puts CmdStan in the folder that holds its compilers.
         path = f"{cmdstan.parent}{os.pathsep}{os.environ['PATH']}"
         self._environment = {**os.environ, "PATH": path, "LC_ALL": "C"}
+        # Huge pages spare a compiler that takes gigabytes most of its page faults.
+        self._environment["GLIBC_TUNABLES"] = "glibc.malloc.hugetlb=1"
 
     def _run(self, *command: str | Path) -> subprocess.CompletedProcess[str]:
         return subprocess.run(
@@ -86,8 +95,8 @@ class Toolchain:
     @cached_property
     def _compiler(self) -> list[str]:
         make = self._make
-        is_gcc = "clang" not in self._require(*make["CXX"], "--version")
-        return [*make["CXX"], *make["CXXFLAGS"], *make["CPPFLAGS"], *FLAGS, *GCC_FLAGS * is_gcc]
+        own = CLANG_FLAGS if "clang" in self._require(*make["CXX"], "--version") else GCC_FLAGS
+        return [*make["CXX"], *make["CXXFLAGS"], *make["CPPFLAGS"], *FLAGS, *own]
 
     @cached_property
     def _shared(self) -> Path:
@@ -114,7 +123,7 @@ class Toolchain:
             executable = folder / f"batch_{batch[0]}"
             if (failure := self._compile(batch, executable)) is None:
                 executables.update(dict.fromkeys(batch, executable))
-            elif blamed := _blame(failure, batch):
+            elif blamed := _blame(failure):
                 errors.update(blamed)
                 batches.append([number for number in batch if number not in blamed])
             elif len(batch) > 1 and " error: " in failure and "fatal error" not in failure:
@@ -134,9 +143,7 @@ class Toolchain:
         return None
 
     def _compile(self, batch: list[int], executable: Path) -> str | None:
-        lines = ['#include "harness.hpp"']
-        for n in batch:
-            lines += [f'#include "program_{n}.hpp"']
+        lines = [f'#include "program_{n}.hpp"' for n in batch]
         lines += [
             "harness::Model* harness::choose(int program, stan::io::var_context& data,",
             "                                unsigned seed, std::ostream* printed) {",
@@ -147,18 +154,13 @@ class Toolchain:
         source = executable.with_suffix(".cpp")
         source.write_text("\n".join([*lines, "  return nullptr;", "}", ""]))
         libraries = [word for name in _VARIABLES[3:] for word in self._make.get(name, ())]
-        inputs = ("-I", self._shared, source, self._shared / "harness.o")
+        inputs = ("-include", self._shared / "harness.hpp", source, self._shared / "harness.o")
         done = self._run(*self._compiler, *inputs, *libraries, "-s", "-o", executable)
         return done.stderr if done.returncode else None
 
 
-def _blame(failure: str, batch: list[int]) -> dict[int, str]:
-    """Give each C++ error to the program that the compiler named last before it."""
-    blamed: dict[int, str] = {}
-    suspect = None
-    for line in failure.splitlines():
-        if named := re.search(r"program_(\d+)\.hpp:\d+:\d+: +(required|error)", line):
-            suspect = int(named[1])
-        if " error: " in line and suspect in batch:
-            blamed.setdefault(suspect, f"C++: {line.partition(' error: ')[2][:300]}")
-    return blamed
+def _blame(failure: str) -> dict[int, str]:
+    """Find the programs that the compiler's errors, or the traces that lead to them, point to."""
+    cause = failure.partition(" error: ")[2].partition("\n")[0][:300]
+    places = re.findall(r"program_(\d+)\.hpp:[\d:]+ +(?:required|error|note: in inst)", failure)
+    return {int(number): f"C++ fails, first with: {cause}" for number in places}

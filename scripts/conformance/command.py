@@ -1,0 +1,96 @@
+"""The command line of the comparison with CmdStan."""
+
+import argparse
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+from conformance import comparison, posteriors
+from conformance.generator import Generated, generate
+from conformance.oracle import Case, Oracle
+from conformance.ours import SECONDS, Worker
+from conformance.shrinker import shrink
+from conformance.verdicts import RIGHT, UNJUDGED
+
+
+def _named(name: str) -> Generated:
+    seed, index = name.split("-")
+    return generate(int(seed), int(index))
+
+
+def _parser() -> argparse.ArgumentParser:
+    shared = argparse.ArgumentParser(add_help=False)
+    shared.add_argument("--cmdstan", type=Path, help="CmdStan's folder; default: $CMDSTAN")
+    shared.add_argument("--output", type=Path, default=Path("runs/conformance"))
+    shared.add_argument("--limit", type=float, default=SECONDS, help="our seconds for a program")
+    many = argparse.ArgumentParser(add_help=False, parents=[shared])
+    many.add_argument("--precompute", action="store_true", help="only cache CmdStan's values")
+    many.add_argument("--save-all", action="store_true", help="save the right programs too")
+
+    parser = argparse.ArgumentParser(
+        description="Compare the embedded backend with CmdStan, whose values are cached. "
+        "The status is 1 if a program is wrong or crashes."
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+    generated = commands.add_parser("generated", parents=[many], help="generated programs")
+    generated.add_argument("--seed", type=int, nargs="+", default=[1])
+    generated.add_argument("--count", type=int, default=100, help="programs of each seed")
+    generated.add_argument("--only", type=_named, nargs="+", metavar="SEED-INDEX")
+    database = commands.add_parser("posteriordb", parents=[many], help="posteriordb's models")
+    database.add_argument("checkout", type=Path, help="a checkout of stan-dev/posteriordb")
+    database.add_argument("--only", nargs="+", metavar="MODEL")
+    files = commands.add_parser("files", parents=[many], help="NAME.stan, with any NAME.data.json")
+    files.add_argument("programs", type=Path, nargs="+")
+    smaller = commands.add_parser("shrink", parents=[shared], help="cut failing programs down")
+    smaller.add_argument("programs", type=_named, nargs="+", metavar="SEED-INDEX")
+    return parser
+
+
+def _cases(chosen: argparse.Namespace) -> dict[str, Case]:
+    if chosen.command == "generated":
+        every = (generate(seed, index) for seed in chosen.seed for index in range(chosen.count))
+        return {program.name: program.case for program in chosen.only or every}
+    if chosen.command == "posteriordb":
+        cases, missing = posteriors.cases(chosen.checkout)
+        if missing:
+            print(f"The checkout has no data for: {' '.join(missing)}")
+        return {name: case for name, case in cases.items() if name in (chosen.only or cases)}
+    cases = {}
+    for path in chosen.programs:
+        case, data = Case(path.read_text(encoding="utf-8")), path.with_suffix(".data.json")
+        cases[path.stem] = replace(case, data=data.read_text()) if data.exists() else case
+    return cases
+
+
+def _shrink(program: Generated, oracle: Oracle, worker: Worker, folder: Path) -> None:
+    def run(each: Generated) -> comparison.Outcome:
+        return comparison.compare({each.name: each.case}, oracle, worker)[each.name]
+
+    outcome = run(program)
+    if outcome.verdict.kind not in (RIGHT, UNJUDGED):
+        outcome = run(shrink(program, outcome.verdict, worker, oracle))
+        comparison.save(program.name, outcome, folder)
+        print(outcome.case.source, end="")
+    print(f"// {program.name}: {outcome.verdict.kind} {outcome.verdict.reason}\n", flush=True)
+
+
+def main(arguments: list[str] | None = None) -> int:
+    chosen = _parser().parse_args(arguments)
+    oracle = Oracle(chosen.cmdstan, notify=lambda text: print(text, file=sys.stderr, flush=True))
+    with Worker(chosen.limit) as worker:
+        if chosen.command == "shrink":
+            for program in chosen.programs:
+                _shrink(program, oracle, worker, chosen.output / "shrunk")
+            return 0
+        cases = _cases(chosen)
+        if chosen.precompute:
+            oracle.precompute(list(cases.values()))
+            return 0
+        outcomes = comparison.compare(cases, oracle, worker)
+    comparison.save_all(outcomes, chosen.output, chosen.save_all)
+    if chosen.command != "generated":
+        for name, outcome in outcomes.items():
+            for warning in outcome.answer.warnings:
+                print(f"warning, {name}: {warning}")
+    print(comparison.summary(outcomes))
+    return int(comparison.has_failed(outcomes))

@@ -1,0 +1,1 @@
+"""The templates from which programs are generated. `conformance.writer` explains their notation."""
