@@ -24,7 +24,7 @@ def compare(cases: Mapping[str, Case], oracle: Oracle, worker: Worker) -> dict[s
     outcomes = {}
     for name, case in cases.items():
         (reference,), answer = oracle.evaluate([case]), worker.ask(case)
-        outcomes[name] = Outcome(case, reference, answer, judge(answer, reference))
+        outcomes[name] = Outcome(case, reference, answer, judge(case.source, answer, reference))
     return outcomes
 
 

@@ -43,7 +43,7 @@ def generate(seed: int, index: int) -> Generated:
     blocks["parameters"], priors = _parameters(writer, variables)
     count = len(variables)
     if rng.random() < 0.35:
-        allows = {"messages", "jacobian"} if rng.random() < 0.35 else {"messages"}
+        allows = {"messages", "jacobian"} if rng.random() < 0.25 else {"messages"}
         blocks["transformed parameters"] = _derived(writer, variables, "derived", allows, False)
     scope = Scope(list(variables), _ANYWHERE | {"target", "unnormalized", "messages"})
     writer.budget = rng.randint(1, 3)
@@ -118,7 +118,7 @@ def _derived(
     scope.variables[-1].has_value = False  # so that no value feeds on itself
     if sink != "base" and writer.rng.random() < 0.4:
         written += writer.one_of(declarations.CHECKED, scope)
-    if "jacobian" in allows:
+    if "jacobian" in allows and writer.rng.random() < 0.5:
         written += writer.one_of(statements.JACOBIANS, scope)
     written += _body(writer, scope, 2)
     variables += [replace(v, assignable=False, has_value=True) for v in scope.variables[start:]]

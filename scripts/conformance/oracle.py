@@ -23,7 +23,7 @@ from ehmc_stan.core.text import digest
 # The seed of the transformed data, and of the generated quantities at each point.
 SEED = 1
 # Programs to a compilation. More share more, but need more memory and lose more to an interrupt.
-BATCH = 100
+BATCH = 250
 SECONDS = 120
 
 
@@ -134,11 +134,11 @@ class Oracle:
             for number, group in enumerate(groups):
                 for case in group:
                     if number in errors:
-                        self._store(case, Reference(errors[number]))
+                        self.store(case, Reference(errors[number]))
                     else:
-                        self._store(case, _run(executables[number], number, case))
+                        self.store(case, _run(executables[number], number, case))
 
-    def _store(self, case: Case, reference: Reference) -> None:
+    def store(self, case: Case, reference: Reference) -> None:
         with tempfile.NamedTemporaryFile("w", dir=self._folder, delete=False) as file:
             file.write(reference.to_json())
         Path(file.name).replace(self._path(case))

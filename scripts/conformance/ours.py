@@ -102,7 +102,7 @@ class Worker:
     """One process for many cases, started again after a crash or a timeout."""
 
     def __init__(self, seconds: float = SECONDS) -> None:
-        self._seconds, self._process = seconds, None
+        self.seconds, self._process = seconds, None
         self._folder = tempfile.TemporaryDirectory(prefix="conformance-")
 
     def __enter__(self) -> "Worker":
@@ -128,9 +128,9 @@ class Worker:
             theirs.close()
         try:
             self._connection.send(case)
-            if self._connection.poll(self._seconds):
+            if self._connection.poll(self.seconds):
                 return self._connection.recv()
-            crash = f"no answer in {self._seconds:g} seconds"
+            crash = f"no answer in {self.seconds:g} seconds"
         except (EOFError, ConnectionError):
             self._process.join()
             crash = f"the process ended with status {self._process.exitcode}"

@@ -96,8 +96,9 @@ def shrink(program: Generated, verdict: Verdict, worker: Worker, oracle: Oracle)
     def fails(trees: list[Node]) -> list[bool]:
         cases = [replace(program, tree=tree).case for tree in trees]
         if verdict.kind == WRONG:
-            pairs = zip(map(worker.ask, cases), oracle.evaluate(cases), strict=True)
-            return [judge(*pair).kind == WRONG for pair in pairs]
+            pairs = zip(cases, oracle.evaluate(cases), strict=True)
+            verdicts = (judge(case.source, worker.ask(case), theirs) for case, theirs in pairs)
+            return [each.kind == WRONG for each in verdicts]
         found = (judge_alone(worker.ask(case)) for case in cases)
         return [each is not None and each[:2] == verdict[:2] for each in found]
 

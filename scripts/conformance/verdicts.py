@@ -20,6 +20,10 @@ RIGHT, WRONG, REFUSED, CRASHED, UNJUDGED = KINDS = (
 
 # Values may differ by this share of their size, or of 1 if that is larger.
 TOLERANCE = 1e-6
+# The runtime's Stan is later than CmdStan's, and approximates the derivative of `normal_lccdf`, to
+# 6e-5 of each term. A program that may call it gets this tolerance for its gradient.
+APPROXIMATE = 1e-3
+_APPROXIMATED = re.compile(r"normal_lccdf|normal\(.*\bT\[")
 # Sums in another order also differ by rounding, by up to this share of the largest value near them.
 ROUNDING = 1e-10
 # The same for a log density, where only an absolute error matters.
@@ -58,7 +62,7 @@ def _cause(refusal: str) -> str:
     return re.sub(r"'[^']*'|\b\d+\b", "_", cause)[:90]
 
 
-def judge(answer: Answer, reference: Reference) -> Verdict:
+def judge(source: str, answer: Answer, reference: Reference) -> Verdict:
     if reference.error:
         stops = reference.error.startswith("start: ")
         if answer.crash or not stops:
@@ -73,9 +77,10 @@ def judge(answer: Answer, reference: Reference) -> Verdict:
     if verdict := judge_alone(answer):
         return verdict
     theirs = reference.values
-    if found := _densities(answer.values, theirs) or _outputs(answer, reference):
+    tolerance = APPROXIMATE if _APPROXIMATED.search(source) else TOLERANCE
+    if found := _densities(answer.values, theirs, tolerance) or _outputs(answer, reference):
         return Verdict(WRONG, *found)
-    if answer.fast and (found := _densities(answer.fast, theirs)):
+    if answer.fast and (found := _densities(answer.fast, theirs, tolerance)):
         return Verdict(WRONG, f"fast mode's {found[0]}", found[1])
     return Verdict(RIGHT)
 
@@ -89,14 +94,16 @@ def is_accepted(values: Values) -> bool:
     return _has_density(values) and bool(np.isfinite(values.gradient).all())
 
 
-def _first_difference(ours: list[float], theirs: list[float]) -> int | None:
+def _first_difference(ours: list[float], theirs: list[float], tolerance: float) -> int | None:
     mine, reference = np.array(ours), np.array(theirs)
     noise = ROUNDING * abs(reference[np.isfinite(reference)]).max(initial=0.0)
-    close = np.isclose(mine, reference, TOLERANCE, TOLERANCE + noise, equal_nan=True)
+    close = np.isclose(mine, reference, tolerance, tolerance + noise, equal_nan=True)
     return None if close.all() else int(close.argmin())
 
 
-def _densities(ours: list[Values], theirs: list[Values]) -> tuple[str, str] | None:
+def _densities(
+    ours: list[Values], theirs: list[Values], tolerance: float
+) -> tuple[str, str] | None:
     """Compare which points are rejected, the densities up to a constant, and the gradients."""
     shared = []
     for number, (mine, reference) in enumerate(zip(ours, theirs, strict=True), 1):
@@ -121,7 +128,7 @@ def _densities(ours: list[Values], theirs: list[Values]) -> tuple[str, str] | No
     for number, mine, reference in shared:
         if len(mine.gradient) != len(reference.gradient):
             return "gradient", f"{len(mine.gradient)} elements, not {len(reference.gradient)}"
-        if (k := _first_difference(mine.gradient, reference.gradient)) is not None:
+        if (k := _first_difference(mine.gradient, reference.gradient, tolerance)) is not None:
             pair = f"{mine.gradient[k]}, not {reference.gradient[k]}"
             return "gradient", f"element {k + 1} at point {number} is {pair}"
     return None
@@ -138,7 +145,7 @@ def _outputs(answer: Answer, reference: Reference) -> tuple[str, str] | None:
                 return "output's error", f"ours at point {number} is {errors}"
         elif len(mine.output) != len(theirs.output):
             return "output", f"{len(mine.output)} columns, not {len(theirs.output)}"
-        elif (k := _first_difference(mine.output, theirs.output)) is not None:
+        elif (k := _first_difference(mine.output, theirs.output, TOLERANCE)) is not None:
             pair = f"{mine.output[k]}, not {theirs.output[k]}"
             return "output", f"{reference.names[k]} at point {number} is {pair}"
     return None

@@ -108,6 +108,9 @@ class Scope:
         allowed = self.allows | {"integers", *allows}
         return Scope(list(self.variables), allowed, self.sink, self.nesting + 1)
 
+    def without(self, name: str) -> "Scope":
+        return replace(self, variables=[v for v in self.variables if v.name != name])
+
     def find(self, sort: str, mode: str = "") -> list[Variable]:
         if mode == "set":
             return [v for v in self.variables if v.sort == sort and v.assignable and v.has_value]
@@ -133,7 +136,6 @@ class Writer:
         self.rng, self.budget = rng, 0
         self.functions: list[Node] = []
         self._calls: list[tuple[Template, str]] = []
-        self._assigned: str | None = None
 
     def choose(self, options: Sequence[Template], scope: Scope, mode: str = "") -> Template:
         fitting = [
@@ -154,7 +156,7 @@ class Writer:
             return Node(sort, (f"{self.rng.uniform(*LITERALS[sort]):.2f}",))
         if sort == "call":
             return self._call(scope, depth, mode)
-        found = [v for v in scope.find(sort, mode) if v.name != self._assigned]
+        found = scope.find(sort, mode)
         telling = mode == "param" and depth <= 0 and not all(v.is_data for v in found)
         if found and self.rng.random() < (0.95 if telling else 0.7 if depth <= 0 else 0.35):
             return Node(sort, (self._variable(found),))
@@ -186,9 +188,11 @@ class Writer:
                 parts[-1] += names.get(word, scope.sink)
             else:
                 inner_mode = mode if mode == "data" else own_mode or mode
-                # An assignment of a variable to itself would test nothing.
-                self._assigned = parts[-1].removesuffix(" = ")
-                parts += [self.expression(word, scope, depth, inner_mode), ""]
+                # Stan forbids a variable in its own index, and `x = x` would test nothing.
+                assigned = re.match(r"\w*", parts[0])[0]
+                hides = "= " in text[position:] or parts == [f"{assigned} = "]
+                visible = scope.without(assigned) if hides else scope
+                parts += [self.expression(word, visible, depth, inner_mode), ""]
         parts[-1] += text[position:]
         return tuple(parts), declared
 

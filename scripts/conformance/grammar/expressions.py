@@ -1,6 +1,9 @@
 """Expressions of each sort: operators, indexing, and the functions that every program uses.
 
 K is 3, and N is from 4 to 6. The sorts of containers end in the letters of their sizes.
+
+Three valid forms are avoided, since CmdStan's C++ fails on them: one element of a matrix product,
+an array that repeats a comparison, and a ternary of a matrix and a transposed one.
 """
 
 # The next wider sort. `tame` is within [−2, 2], `mid` within [0.5, 3], and `prob` within (0, 1).
@@ -257,7 +260,7 @@ TABLES = {
     """,
     "tamesN": "= to_array_1d($tameN)",
     "countsN": "= rep_array($count, N)\n$countsN[$permN]\n$cond ? $countsN : $countsN",
-    "flagsN": "= rep_array($flag, N)",
+    "flagsN": "= rep_array($cond ? 1 : 0, N)",
     "groupsN": "= rep_array($idxK, N)\n= append_array({3, 1, 2}, rep_array($idxK, N - K))",
     "permN": "= reverse(linspaced_int_array(N, 1, N))\n0.3* sort_indices_desc($var.tameN)",
     "vecsK": "= {$vecK, $vecK}\n0.5* = rep_array($vecK, 2)\n$vecsK[{2, 1}]",

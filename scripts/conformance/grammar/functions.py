@@ -52,7 +52,7 @@ VALUES = {
           }
           return $real;
         }""",
-    "$vecN[$f($vecN, $param.real)]": """locate
+    "$var.vecN[$f($vecN, $param.real)]": """locate
         int $f(vector $x@@none, real $cut@@real) {
           int $i@@none = 1;
           while ($i < rows($x)) {
@@ -175,7 +175,34 @@ STATEMENTS = {
           ...
           return $total;
         }""",
-    "0.3* $f($real);": """require
+    "1.5* vector[N] $smooth@vecN = $f($vecN, $real);": """filtered
+        vector $f(vector $x@@vecN, real $start@@real) {
+          int N = num_elements($x);
+          int K = 3;
+          vector[N] $out@vecN = rep_vector($start, N);
+          for ($t@@idxN in 2:N) {
+            if ($cond) continue;
+            $out[$t] = $prob * $out[$t - 1] + $x[$t];
+          }
+          return $out;
+        }""",
+    "int $regime@idxK = $f($param.real, $real);": """classify
+        int $f(real $x@@real, real $cut@@real) {
+          if ($x < $cut) return 1;
+          else if ($cond) return 2;
+          return 3;
+        }""",
+    "0.5* matrix[K, K] $moves@matKK = $f($param.real, K);": """transition
+        matrix $f(real $x@@real, int $size@@none) {
+          matrix[$size, $size] $out@@none;
+          for ($i@@count in 1:$size) {
+            for ($j@@count in 1:$size) {
+              $out[$i, $j] = $i == $j || $cond ? $real : $x * ($i - $j);
+            }
+          }
+          return $out;
+        }""",
+    "0.2* $f($real);": """require
         void $f(real $x@@real) {
           if ($x > 1.7 && $x < 2.1) reject("in the gap: ", $x);
         }""",

@@ -64,7 +64,7 @@ $set.rowK *= $matKK;
 3* $set.matKK[$idxK, $idxK] = $real;
 2* $set.matKK[$idxK] = $rowK;
 2* $set.matKK[:, $idxK] = $vecK;
-$set.matKK[1:2, 2:3] = $matKK[2:3, 1:2];
+$set.matKK[1:2, 2:3] = $var.matKK[2:3, 1:2];
 $set.matKK[{3, 1}, $idxK] = [$real, $real]';
 $set.matKK = $set.matKK';
 $set.matKK += $matKK;
@@ -301,8 +301,8 @@ USES = {
     "real": _SCALAR_USE,
     "pos": "$sink += log($it);\nif ($it > $size) $sink += $real;\n$real ~ normal(0, 0.5 + $it);",
     "int": "$sink += 0.3 * $it;\n$sink += $it * $tame;\nif ($it > 1) $sink += $real;",
-    "idxK": "$sink += 0.3 * $it;\n3* $sink += $vecK[$it];",
-    "idxN": "$sink += 0.3 * $it;\n3* $sink += $vecN[$it];",
+    "idxK": "$sink += 0.3 * $it;\n3* $sink += $var.vecK[$it];\n$sink += {$real, 0.4, $real}[$it];",
+    "idxN": "$sink += 0.3 * $it;\n3* $sink += $var.vecN[$it] * $tame;",
     "vecN": "$sink += linspaced_row_vector(N, 0.1, 0.7) * $it;\n$data.vecN ~ normal($it, 2);",
     "vecK": "$sink += [0.3, -0.2, 0.5] * $it;",
     "rowK": "$sink += $it * [0.3, -0.2, 0.5]';",
