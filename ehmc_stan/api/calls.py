@@ -10,7 +10,7 @@ from ehmc_stan.api.nuts_arguments import NUTS_ONLY, bind, check_fixed_param, rea
 from ehmc_stan.api.pipeline import Pipeline
 from ehmc_stan.api.resources import open_resources
 from ehmc_stan.calibration.calibration import Calibration
-from ehmc_stan.core import cache_limit, validation
+from ehmc_stan.core import validation
 from ehmc_stan.core.errors import SamplingInterrupted, each_doubt_once, warn
 from ehmc_stan.core.request import CHAINS, ITERATIONS
 from ehmc_stan.core.settings import Metric, Preset, Settings
@@ -129,7 +129,6 @@ def sample(
     labels = Labels(coords, dims, log_likelihood, posterior_predictive, observed_data)
     pipeline = None
     try:
-        cache_limit.tidy()
         if calibration is not None:
             if not isinstance(calibration, Calibration):
                 calibration = Calibration.load(calibration)
@@ -204,7 +203,6 @@ def calibrate(
     arguments.refuse_for_calibrate(unknown, arguments.parameters_of(calibrate), of_sample)
     request = arguments.read_request(given)
     try:
-        cache_limit.tidy()
         with open_resources(request) as resources:
             calibration = Pipeline(resources, model, data).calibrate()
     except KeyboardInterrupt:

@@ -28,6 +28,7 @@ from ehmc_stan.evidence.estimation import (
     is_same_density,
 )
 from ehmc_stan.evidence.priors import doubts_about_priors
+from ehmc_stan.model import verification
 from ehmc_stan.model.model import Model
 from ehmc_stan.sampling import given_draws
 
@@ -57,6 +58,7 @@ class Evidence:
         evaluations: The evaluations of the model that it cost.
         seed: The seed that repeats it.
         warnings: The warnings that it gave.
+        checked: What was compared with an independent evaluation of the program.
     """
 
     value: float
@@ -64,6 +66,7 @@ class Evidence:
     evaluations: int
     seed: int
     warnings: tuple[str, ...]
+    checked: str = ""
 
 
 @each_doubt_once()
@@ -129,6 +132,8 @@ def log_evidence(
             own_seed = request.seed if fit.seed is None else fit.seed
             loaded = resources.load(model, data, own_seed, "density")
             rows = given_draws.parameter_rows(loaded, fit.variables, fit.shape, "idata")
+            loaded = verification.verified_on_output(loaded, np.concatenate(rows))
+            warn(*loaded.doubts)
             stored = _statistic(fit, "lp")
             with resources.runner(loaded) as runner:
                 positions = given_draws.unconstrain(runner, rows)
@@ -147,7 +152,8 @@ def log_evidence(
         raise SamplingInterrupted("Interrupted while estimating the evidence.") from None
     warn(*_doubts(fit, rows, estimate))
     value, error, _ = estimate
-    return Evidence(value, error, runner.evaluations, request.seed, tuple(issued_doubts()))
+    told = tuple(issued_doubts()), verification.record(loaded)
+    return Evidence(value, error, runner.evaluations, request.seed, *told)
 
 
 def _statistic(fit: "EarlierFit", name: str) -> Floats | None:

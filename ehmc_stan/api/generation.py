@@ -11,7 +11,7 @@ from ehmc_stan.api.resources import open_resources
 from ehmc_stan.core.draws import Draws, Schedule
 from ehmc_stan.core.errors import SamplingInterrupted, each_doubt_once, issued_doubts, warn
 from ehmc_stan.core.messages import printable
-from ehmc_stan.model.cross_check import verified_in_branches
+from ehmc_stan.model import verification
 from ehmc_stan.results.labels import USUAL_LOG_LIKELIHOOD, Labels, check_labels
 from ehmc_stan.sampling import given_draws
 
@@ -80,10 +80,9 @@ def generate_quantities(
             check_labels(labels, loaded)
             limits.check_draws([Schedule(fit.shape[0], fit.shape[1], 1)], loaded)
             rows = given_draws.parameter_rows(loaded, fit.variables, fit.shape, "previous_fit")
+            loaded = verification.verified_on_output(loaded, np.concatenate(rows))
             with resources.runner(loaded) as runner:
                 positions = given_draws.unconstrain(runner, rows)
-            loaded = verified_in_branches(loaded, np.concatenate(positions))
-            with resources.runner(loaded) as runner:
                 values, doubts = given_draws.generate(
                     runner, rows, positions, request.seed, resources.reporter
                 )
@@ -96,6 +95,8 @@ def generate_quantities(
         "generated_quantities_seed": request.seed,
         "seed": own_seed,
         "backend": loaded.backend,
+        "checked": verification.record(loaded),
+        "rewrites": ", ".join(loaded.rewrites),
         "warnings": "\n\n".join(map(printable, every)),
     }
     warn(*every)

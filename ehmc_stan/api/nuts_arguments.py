@@ -16,7 +16,7 @@ from ehmc_stan.core.errors import EhmcError, warn
 from ehmc_stan.core.messages import listed
 from ehmc_stan.core.request import Request
 from ehmc_stan.inputs.values import read_values
-from ehmc_stan.language.program import Program
+from ehmc_stan.language.tree import TRANSFORMED_DATA
 from ehmc_stan.model.inits import initial_points
 from ehmc_stan.model.model import Model
 from ehmc_stan.nuts.options import Options
@@ -141,9 +141,7 @@ def bind(options: Options, model: Model) -> Options:
     # One seed makes both CmdStan's transformed data and its draws.
     if recipe.source is None:
         run = replace(run, seed=recipe.seed)
-    elif run.seed != recipe.seed and "_rng" in Program(recipe.source, "").blocks(
-        "transformed data"
-    ):
+    elif run.seed != recipe.seed and model.program and model.program.is_random(TRANSFORMED_DATA):
         raise EhmcError(
             "The program's transformed data are random, so NUTS needs the seed of the call to see "
             "the same posterior. Leave `seed` out of `compare_nuts`."

@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from typing import Any
@@ -15,15 +15,16 @@ from ehmc_stan.api.resources import Resources
 from ehmc_stan.calibration import offline
 from ehmc_stan.calibration.calibration import Calibration
 from ehmc_stan.calibration.workspace import Workspace
+from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.draws import Draws
-from ehmc_stan.core.errors import issued_doubts, warn
+from ehmc_stan.core.errors import EhmcError, issued_doubts, warn
 from ehmc_stan.core.messages import printable
 from ehmc_stan.core.request import BRIDGESTAN, EMBEDDED
 from ehmc_stan.diagnostics import advice
 from ehmc_stan.diagnostics.convergence import Diagnostics, diagnose
-from ehmc_stan.model import embedded
-from ehmc_stan.model.cross_check import verified_in_branches
+from ehmc_stan.model import embedded, verification
 from ehmc_stan.model.inits import initial_points
+from ehmc_stan.model.model import Model
 from ehmc_stan.nuts.options import Options
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.results.labels import Labels
@@ -63,28 +64,54 @@ class Pipeline:
         """Learn a sampler, and draw nothing."""
         plan = self.request.plan
         limits.check_calibration(plan, self.model)
-        with self._runner() as runner:
-            return self._learn(runner, None)
+        while True:
+            with self._runner() as runner:
+                calibration = self._learn(runner, None)
+                self._check(runner, verification.verified_on, calibration.particles.positions)
+            if _has_same_density(self.model, runner.model):
+                return calibration
 
     def sample(
         self, earlier: Calibration | None, compared: bool, checkpoint: Checkpoint | None = None
     ) -> None:
-        """Make the draws, from an earlier calibration or a checkpoint if there is one."""
-        request, plan, ready = self.request, self.request.plan, None
-        self.compared = compared
+        """Make the draws, from an earlier calibration or a checkpoint if there is one.
+
+        If a check finds the model wrong and replaces it, the run starts again.
+        """
+        self.compared, start = compared, time.perf_counter()
+        while not self._sample(earlier, checkpoint, start):
+            self.kept = None
+            if checkpoint:
+                raise EhmcError(
+                    "The embedded runtime computed wrong values in this run, so its checkpoint is "
+                    'of no use. Remove it, and pass backend="bridgestan" or no `checkpoint`.'
+                )
+
+    def _sample(
+        self, earlier: Calibration | None, checkpoint: Checkpoint | None, start: float
+    ) -> bool:
+        """Run once, and tell whether the checks have passed."""
+        request, plan, ready, compared = self.request, self.request.plan, None, self.compared
         if earlier is not None and reuse.fits(earlier, self.model):
             ready, plan = reuse.adopt(earlier, request, compared)
         else:
             limits.check_calibration(plan, self.model)
         with ExitStack() as stack:
+            loading = self.attrs["seconds_load"]
             runner = stack.enter_context(self._runner())
-            start, saved, keeper = time.perf_counter(), None, checkpoint or Keeper()
+            start += self.attrs["seconds_load"] - loading
+            saved, keeper = None, checkpoint or Keeper()
             if checkpoint:
                 call = call_identity.identify(request, self.model, earlier)
                 saved = checkpoint.open(call, call_identity.build(), self.model, request.schedule)
                 start, runner.journal = start - checkpoint.earlier_seconds, checkpoint.journal
             progress = saved or Progress(ready or self._learn(runner, earlier))
-            if self._check_branches(runner, progress.calibration):
+            if verification.needs_many_points(self.model):
+                particles = progress.calibration.particles.positions
+                self._check(runner, verification.verified_on, particles)
+            if not _has_same_density(self.model, runner.model):
+                return False
+            if self.model is not runner.model:
                 runner = stack.enter_context(self._runner())
                 runner.journal = checkpoint.journal if checkpoint else None
             if saved:
@@ -95,6 +122,7 @@ class Pipeline:
             run = self._draw(sampling, progress, earlier, start)
         if ready is None or progress.discarded:
             self.attrs |= {f"seconds_{name}": s for name, s in run.calibration.seconds.items()}
+        return self.model is runner.model
 
     def compare(self, options: Options, given: Any) -> None:
         """Run NUTS as well. `given` is the model as the user passed it."""
@@ -163,17 +191,24 @@ class Pipeline:
                 self._keep(runner, stop.draws, stop.calibration, earlier, start, seconds)
             raise
         self.causes, self.diagnostics = run.causes, run.diagnostics
-        self.doubts += run.other_doubts
-        self._keep(runner, run.draws, run.calibration, earlier, start, run.seconds)
+        self.doubts = list(run.other_doubts)
+        try:
+            values = run.draws.values
+            rows = values[:, :, : self.model.layout.parameter_width]
+            rows = (
+                rows.reshape(values.shape[0] * values.shape[1], -1) if rows.size else values[0, :2]
+            )
+            self._check(runner, verification.verified_on_output, rows)
+        finally:
+            self._keep(runner, run.draws, run.calibration, earlier, start, run.seconds)
         return run
 
-    def _check_branches(self, runner: Runner, calibration: Calibration) -> bool:
-        """Check the runtime where the posterior is. Tell whether that replaced the model."""
+    def _check(self, runner: Runner, check: Callable[[Model, Floats], Model], at: Floats) -> None:
+        """Check the runtime where the posterior is, which may replace the model."""
         self.model.evaluations = runner.evaluations
-        self.model = verified_in_branches(self.model, calibration.particles.positions)
+        self.model = check(self.model, at)
         runner.evaluations = self.model.evaluations
         warn(*self.model.doubts)
-        return self.model is not runner.model
 
     def _starts(self) -> Starts | None:
         inits = self.request.inits
@@ -204,6 +239,8 @@ class Pipeline:
             "backend": self.model.backend,
             "fast_math": int(runner.fast_math),
             "optimizer": _OPTIMIZED.get(self.model.recipe.switches) if is_embedded else None,
+            "checked": verification.record(self.model),
+            "rewrites": ", ".join(self.model.rewrites),
             "threads": getattr(runner, "threads", None),
             **_versions(self.model.backend),
         }
@@ -212,6 +249,11 @@ class Pipeline:
             self.attrs["reused_calibration_seconds"] = float(sum(earlier.seconds.values()))
         # After an interruption, the result is built once the call and its record have ended.
         self.kept, self.early_doubts = (draws, calibration), issued_doubts()
+
+
+def _has_same_density(first: Model, second: Model) -> bool:
+    plain = [each.recipe.switches == embedded.PLAIN for each in (first, second)]
+    return first.backend == second.backend and plain[0] == plain[1]
 
 
 @cache

@@ -9,13 +9,14 @@ import numpy as np
 
 from ehmc_stan.api.printing import open_console
 from ehmc_stan.api.progress import open_reporter
+from ehmc_stan.core import cache_limit
 from ehmc_stan.core.errors import warn
 from ehmc_stan.core.reporter import Reporter
 from ehmc_stan.core.request import Request
 from ehmc_stan.model.console import Console, printing_to
-from ehmc_stan.model.cross_check import verified
 from ehmc_stan.model.loading import Need, load_model
 from ehmc_stan.model.model import Model
+from ehmc_stan.model.verification import verified
 from ehmc_stan.native import jit
 from ehmc_stan.parallel.blas import one_blas_thread
 from ehmc_stan.parallel.runners import open_runner
@@ -35,6 +36,7 @@ class Resources:
         backend, notify = self.request.backend, self.reporter.note
         with printing_to(self.console):
             loaded = load_model(model, data, seed=seed, backend=backend, notify=notify, need=need)
+        self.console.fatal = ""  # the runtime tries the generated quantities at points of its own
         checked = verified(loaded)
         warn(*checked.doubts)
         return checked
@@ -58,6 +60,7 @@ class Resources:
 
 @contextmanager
 def open_resources(request: Request) -> Iterator[Resources]:
+    cache_limit.tidy()
     with (
         open_console(request.show_console) as console,
         open_reporter(request.show_progress) as reporter,

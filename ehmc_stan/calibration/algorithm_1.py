@@ -21,6 +21,7 @@ from ehmc_stan.core.transport import Transport
 from ehmc_stan.diagnostics.improper import check_spread
 from ehmc_stan.kernels.phase_space import V, new_points, new_target
 from ehmc_stan.kernels.trajectories import evaluated_points
+from ehmc_stan.model.explanation import explain
 from ehmc_stan.native.control import DONE
 from ehmc_stan.parallel.tasks import Runner, TaskContext
 from ehmc_stan.transport.inverse import to_standard
@@ -114,7 +115,7 @@ def _adapt_every_particle(
     step_sizes, lengths, sums = zip(*runner.map(_adapt_block, jobs, reporter.update), strict=True)
     found = _Excursions(np.concatenate(step_sizes), np.concatenate(lengths), np.sum(sums, axis=0))
     if not found.lengths.any():
-        reason = runner.model.explain(particles.positions[0]) or "no step size is small enough"
+        reason = explain(runner.model, particles.positions[0]) or "no step size is small enough"
         raise EhmcError(f"No path can be followed from any particle. The last cause: {reason}")
     return found
 

@@ -13,6 +13,7 @@ from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.core.weights import effective_size, normalized, resample, tempering
 from ehmc_stan.diagnostics import causes
+from ehmc_stan.model.explanation import explain
 from ehmc_stan.pmc import moves
 from ehmc_stan.pmc.coverage import (
     Envelope,
@@ -107,7 +108,7 @@ def split_modes(modes: list[Mode], trusted_only: bool) -> tuple[list[Mode], list
 
 def failure_at_particles(work: Workspace, sample: ScoredPoints) -> DensityError:
     """Make the error for a sample at which the model fails nearly everywhere."""
-    reason = work.runner.model.explain(sample.positions[0]) or "the density is not finite"
+    reason = explain(work.runner.model, sample.positions[0]) or "the density is not finite"
     return DensityError(f"The model fails at the particles. Stan's last message: {reason}")
 
 

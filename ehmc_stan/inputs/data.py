@@ -6,7 +6,8 @@ matrix, if its total size fits.
 
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,17 +27,17 @@ from ehmc_stan.inputs.numbers import (
     to_undeclared,
 )
 from ehmc_stan.inputs.values import RawValues
-from ehmc_stan.language.declarations import Declaration, Type, names_in
-from ehmc_stan.language.expressions import evaluate
-from ehmc_stan.language.program import OUTPUT_BLOCKS, Program
+from ehmc_stan.language.printing import show
+from ehmc_stan.language.program import Program
+from ehmc_stan.language.traversal import symbols_in
+from ehmc_stan.language.tree import DATA, OUTPUT_BLOCKS, Declare, DeclaredType, Expression
+from ehmc_stan.reference.evaluation import Evaluator
+from ehmc_stan.reference.failures import EvaluationError
 
 # A thousand draws of a variable this large take 80 GB, and Stan builds a name for each element.
 MAX_VARIABLE_SIZE = 10_000_000
 
 _IDENTIFIER = re.compile(r"[A-Za-z0-9]\w*", re.ASCII)
-
-# Gives the values of integer expressions from the code before them, its data and its seed.
-SizeEvaluator = Callable[[str, tuple[str, ...], str, int], tuple[int, ...] | None]
 
 
 class Data(NamedTuple):
@@ -56,15 +57,17 @@ class Data(NamedTuple):
     ignored: tuple[tuple[str, str], ...] = ()
 
 
-def check_data(program: Program, given: RawValues, evaluate_sizes: SizeEvaluator) -> Data:
-    """Keep what the program declares, as arrays of the declared type and shape."""
-    checker = _DataChecker(program, given.from_r, evaluate_sizes)
+def check_data(program: Program, given: RawValues, evaluator: Evaluator | None = None) -> Data:
+    """Keep what the program declares, as arrays of the declared type and shape.
+
+    The program's `evaluator` works out sizes and bounds, and is given the values.
+    """
+    checker = _DataChecker(program, given.from_r, evaluator or Evaluator(program.tree, {}))
     try:
-        for declaration in program.declarations["data"]:
+        for declaration in program.tree.declarations(DATA):
             checker.add(declaration, given.values)
-        for block in OUTPUT_BLOCKS:
-            for declaration in program.declarations[block]:
-                checker.check_output_size(declaration)
+        for declaration in program.tree.declarations(*OUTPUT_BLOCKS):
+            checker.check_output_size(declaration)
     except BadValueError as error:
         raise EhmcError(f"In {given.source}, {error}.") from None
     return _to_data(checker.values, given)._replace(unverified=tuple(checker.unverified))
@@ -123,23 +126,24 @@ def _tuple_members(name: str, value: Any, count: int) -> list[Any]:
     raise BadValueError(f"'{name}' must be a tuple, or a mapping with the keys {', '.join(keys)}")
 
 
-def _check_not_negative(name: str, declared: Type, text: str, shape: Iterable[int]) -> None:
-    for size, value in zip(declared.sizes, shape, strict=False):
+def _check_not_negative(name: str, declared: DeclaredType, text: str, shape: Iterable[int]) -> None:
+    for size, value in zip(declared.shape, shape, strict=False):
         if value < 0:
-            raise BadValueError(f"'{name}' is declared as {text}, but {size} is {value}: negative")
+            raise BadValueError(
+                f"'{name}' is declared as {text}, but {show(size)} is {value}: negative"
+            )
 
 
 class _DataChecker:
     """A checker of data variables in declaration order, since sizes may use earlier ones."""
 
-    def __init__(self, program: Program, from_r: bool, evaluate_sizes: SizeEvaluator) -> None:
-        self.program, self.from_r, self.evaluate_sizes = program, from_r, evaluate_sizes
+    def __init__(self, program: Program, from_r: bool, evaluator: Evaluator) -> None:
+        self.program, self.from_r, self.evaluator = program, from_r, evaluator
         self.values: dict[str, Any] = {}
         self.unverified: list[str] = []
-        self.shapes: dict[tuple[str, ...], tuple[int, ...] | None] = {(): ()}
 
-    def add(self, declaration: Declaration, given: Mapping[str, Any]) -> None:
-        name, declared, text = declaration
+    def add(self, declaration: Declare, given: Mapping[str, Any]) -> None:
+        name, declared, text = declaration.name, declaration.declared, show(declaration.declared)
         if name in given:
             value = given[name]
         elif 0 in (self._shape(name, declared, text) or ()):
@@ -147,14 +151,15 @@ class _DataChecker:
         else:
             raise BadValueError(self._missing_message(declaration, given))
         self.values[name] = self._check(name, value, declared, text)
+        self.evaluator.set(name, self.values[name])
 
-    def check_output_size(self, declaration: Declaration) -> None:
+    def check_output_size(self, declaration: Declare) -> None:
         """Refuse an output variable of negative or huge size, which Stan would not name.
 
-        Only the sizes that `evaluate` can compute from the data are checked.
+        Only the sizes that depend on the data alone are checked.
         """
-        name, declared, text = declaration
-        shape = [int(evaluate(size, self.values) or 0) for size in declared.sizes]
+        name, declared, text = declaration.name, declaration.declared, show(declaration.declared)
+        shape = [int(self._value(size) or 0) for size in declared.shape]
         _check_not_negative(name, declared, text, shape)
         if math.prod(shape) > MAX_VARIABLE_SIZE:
             raise BadValueError(
@@ -162,10 +167,10 @@ class _DataChecker:
                 f"past the limit of {MAX_VARIABLE_SIZE:,}"
             )
 
-    def _missing_message(self, declaration: Declaration, given: Mapping[str, Any]) -> str:
-        declared = [d.name for d in self.program.declarations["data"]]
+    def _missing_message(self, declaration: Declare, given: Mapping[str, Any]) -> str:
+        declared = [d.name for d in self.program.tree.declarations(DATA)]
         message = f"'{declaration.name}' is missing: '{self.program.path}' declares it as "
-        message += declaration.text
+        message += show(declaration.declared)
         if not given:
             return f"{message}. No data was given, and the program needs {', '.join(declared)}"
         for key in given:
@@ -175,16 +180,16 @@ class _DataChecker:
         others = [name for name in later if name not in given]
         return f"{message}. Also absent: {', '.join(others)}" if others else message
 
-    def _check(self, name: str, value: Any, declared: Type, text: str) -> Any:
+    def _check(self, name: str, value: Any, declared: DeclaredType, text: str) -> Any:
         shape = self._shape(name, declared, text)
         if declared.kind == "tuple":
-            return self._tuples(name, value, declared, text, shape or (None,) * len(declared.sizes))
+            return self._tuples(name, value, declared, text, shape or (None,) * len(declared.shape))
         array = to_array(name, value, declared.kind)
         if shape is not None:
             array = in_shape(name, array, shape, text, self.from_r)
-        elif self.from_r and not array.ndim and len(declared.sizes) == 1:
+        elif self.from_r and not array.ndim and len(declared.shape) == 1:
             array = array.reshape(1)
-        elif array.size and array.ndim != len(declared.sizes):
+        elif array.size and array.ndim != len(declared.shape):
             raise BadValueError(
                 f"'{name}' is declared as {text}, but is given as {describe(array.shape)}"
             )
@@ -194,7 +199,12 @@ class _DataChecker:
         return array
 
     def _tuples(
-        self, name: str, value: Any, declared: Type, text: str, shape: tuple[int | None, ...]
+        self,
+        name: str,
+        value: Any,
+        declared: DeclaredType,
+        text: str,
+        shape: tuple[int | None, ...],
     ) -> Any:
         if not shape:
             members = _tuple_members(name, value, len(declared.members))
@@ -209,38 +219,28 @@ class _DataChecker:
             for i, item in enumerate(value)
         ]
 
-    def _check_bounds(self, name: str, array: NDArray[Any], declared: Type) -> None:
-        """Check simple bounds here, so that the error names the element. Stan checks all later."""
+    def _check_bounds(self, name: str, array: NDArray[Any], declared: DeclaredType) -> None:
+        """Check scalar bounds here, so that the error names the source. All are checked later."""
         sides = (
             (declared.lower, np.greater_equal, "at least", -np.inf),
             (declared.upper, np.less_equal, "at most", np.inf),
         )
         for expression, holds, words, no_bound in sides:
-            bound = evaluate(expression, self.values) if expression else None
-            if bound is not None and bound != no_bound:
-                shown = expression if expression == str(bound) else f"{expression} = {bound}"
+            bound = self._value(expression) if expression and expression.type.is_scalar else None
+            if expression and bound is not None and bound != no_bound:
+                text = show(expression)
+                shown = text if text == str(bound) else f"{text} = {bound}"
                 refuse_any(name, array, ~holds(array, bound), f"must be {words} {shown}")
 
-    def _shape(self, name: str, declared: Type, text: str) -> tuple[int, ...] | None:
-        sizes = declared.sizes
-        if sizes not in self.shapes:
-            known = [evaluate(size, self.values) for size in sizes]
-            self.shapes[sizes] = (
-                self._ask_stan(sizes) if None in known else tuple(int(k or 0) for k in known)
-            )
-        shape = self.shapes[sizes]
+    def _shape(self, name: str, declared: DeclaredType, text: str) -> tuple[int, ...] | None:
+        known = [self._value(size) for size in declared.shape]
+        shape = None if None in known else tuple(map(int, known))
         _check_not_negative(name, declared, text, shape or ())
         return shape
 
-    def _ask_stan(self, sizes: tuple[str, ...]) -> tuple[int, ...] | None:
-        """Have Stan evaluate sizes, in a small program with only the data that they depend on."""
-        used = names_in(" ".join(sizes))
-        needed: list[Declaration] = []
-        for declaration in reversed(self.program.declarations["data"]):
-            if declaration.name in used and declaration.name in self.values:
-                needed.insert(0, declaration)
-                used |= names_in(declaration.text)
-        block = "".join(f"{d.text} {d.name};" for d in needed)
-        data = to_json({d.name: self.values[d.name] for d in needed})
-        blocks = f"{self.program.blocks('functions')} data {{ {block} }}"
-        return self.evaluate_sizes(blocks, sizes, data, 0)
+    def _value(self, expression: Expression) -> Any:
+        """Give None for what needs the transformed data, or fails: loading meets that again."""
+        if all(symbol.block == DATA for symbol in symbols_in(expression)):
+            with suppress(EvaluationError):
+                return self.evaluator.value(expression)
+        return None

@@ -15,7 +15,7 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
-from ehmc_stan.language.declarations import Kind
+from ehmc_stan.language.tree import Kind
 
 # About as many numbers as the largest data file holds.
 MAX_NUMBERS = 100_000_000

@@ -5,11 +5,12 @@ from collections.abc import Iterable
 
 from ehmc_stan.language import tree as t
 from ehmc_stan.language.parsing import PRECEDENCE
+from ehmc_stan.language.signatures import is_conditioned
 
 # These continue the levels of `PRECEDENCE`.
-_CONDITIONAL, _BOUND, _PREFIX, _POWER, _POSTFIX = 0, PRECEDENCE["+"], 8, 9, 10
+_CONDITIONAL, _BOUND, _PREFIX, _POWER, _TRANSPOSE, _POSTFIX = 0, PRECEDENCE["+"], 8, 9, 10, 11
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
-_CONDITIONED = re.compile(r"_(lu?p[dm]f|lc?cdf|cdf|lc?cdf_unnorm)$")
+_LINE_MARK = re.compile(r"\0(\d+)\0")
 
 
 def show(node: t.Node) -> str:
@@ -21,11 +22,17 @@ def show(node: t.Node) -> str:
             return _declared(node)
         case t.Argument(kind, name, is_data):
             return f"{'data ' * is_data}{kind} {name}"
-        case t.Tree(blocks):
-            return "".join(f"{show(block)}\n" for block in blocks)
-        case t.ProgramBlock(name, statements):
-            return f"{name} {_braces(statements)}"
-    return _statement(node)
+    return _LINE_MARK.sub("", _statement(node))
+
+
+def show_on_lines(tree: t.Tree) -> str:
+    """Give a program with each statement on its own line of the source, for Stan's messages."""
+    first, *rest = _LINE_MARK.split(_statement(tree).replace("\n", " "))
+    pieces, reached = [first], 1
+    for line, text in zip(map(int, rest[::2]), rest[1::2], strict=True):
+        pieces += ["\n" * (line - reached), text]
+        reached = max(reached, line)
+    return "".join(pieces)
 
 
 def operand(node: t.Expression) -> str:
@@ -55,7 +62,9 @@ def _with_level(node: t.Expression) -> tuple[str, int]:
         case t.Binary(sign, left, right):
             level = PRECEDENCE[sign]
             return f"{_expression(left, level)} {sign} {_expression(right, level + 1)}", level
-        case t.Unary(sign, inner) if sign != "'":
+        case t.Unary("'", inner):
+            return f"{operand(inner)}'", _TRANSPOSE
+        case t.Unary(sign, inner):
             return sign + _expression(inner, _POWER), _PREFIX
     return _postfix(node), _POSTFIX
 
@@ -66,9 +75,7 @@ def _postfix(node: t.Expression) -> str:
             return text
         case t.String(text):
             return f'"{text}"'
-        case t.Unary(sign, inner):
-            return operand(inner) + sign
-        case t.Call(name, (variate, *rest)) if rest and _CONDITIONED.search(name):
+        case t.Call(name, (variate, *rest)) if rest and is_conditioned(name):
             return f"{name}({show(variate)} | {listed(rest)})"
         case t.Call(name, arguments):
             return f"{name}({listed(arguments)})"
@@ -99,18 +106,22 @@ def _declared(node: t.DeclaredType) -> str:
 
 
 def _braces(statements: Iterable[t.Statement]) -> str:
-    inside = "".join(f"\n{show(statement)}" for statement in statements)
+    inside = "".join(f"\n\0{each.line}\0{_statement(each)}" for each in statements)
     return "{" + inside.replace("\n", "\n  ") + "\n}"
 
 
 def _body(node: t.Statement) -> str:
     """Braces keep an `else` with its own `if`."""
     plain = isinstance(node, t.Block) and not node.profile
-    return show(node) if plain else _braces([node])
+    return _statement(node) if plain else _braces([node])
 
 
 def _statement(node: t.Node) -> str:
     match node:
+        case t.Tree(blocks):
+            return "".join(f"{_statement(block)}\n" for block in blocks)
+        case t.ProgramBlock(name, statements):
+            return f"{name} {_braces(statements)}"
         case t.Declare(declared, name, value):
             return f"{show(declared)} {name}{f' = {show(value)}' if value else ''};"
         case t.Assign(target, sign, value):

@@ -1,24 +1,25 @@
 """A Stan program with its includes expanded, and the file and line that each part came from.
 
 Includes are expanded here rather than by Stan's compiler, so that one text describes the whole
-program: it can be hashed for the cache, parsed for declarations and sent to workers.
+program: it can be hashed for the cache, parsed and sent to workers.
 """
 
 import os
 import re
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.text import MEBIBYTE, check_nesting, read_text, too_large
-from ehmc_stan.language.declarations import Declaration, names_in, parse_declarations
 from ehmc_stan.language.parsing import ParseError, parse
+from ehmc_stan.language.printing import show_on_lines
 from ehmc_stan.language.scopes import resolve
-from ehmc_stan.language.tree import Tree
+from ehmc_stan.language.traversal import allow_deep_trees, depth_of, find
+from ehmc_stan.language.tree import BLOCKS, Call, Tree
 
 # Generous limits: generated programs reach a few hundred kilobytes, and includes nest 2 or 3 deep.
 MAX_PROGRAM_BYTES = 8 * MEBIBYTE
@@ -27,10 +28,10 @@ MAX_INCLUDES = 2000
 # Stan's compiler takes time that grows with the square of the depth: 20 s at 100,000.
 MAX_BRACKET_DEPTH = 1000
 
-PARAMETERS = "parameters"
-TRANSFORMED = "transformed parameters"
-GENERATED = "generated quantities"
-OUTPUT_BLOCKS = (PARAMETERS, TRANSFORMED, GENERATED)
+# No tree of a shorter program is deep enough to meet Python's limit on recursion.
+_SHALLOW_CHARACTERS = 400
+# A line is quoted up to this many characters.
+SHOWN_CHARACTERS = 120
 
 _COMMENT_OR_STRING_TEXT = r'//[^\n]*|/\*.*?(?:\*/|\Z)|"[^"\n]*"'
 _COMMENT_OR_STRING = re.compile(_COMMENT_OR_STRING_TEXT, re.DOTALL)
@@ -38,9 +39,6 @@ _INCLUDE = re.compile(
     _COMMENT_OR_STRING_TEXT + r"""|\#include\s+(?:"([^"\n]*)"|'([^'\n]*)'|<([^>\n]*)>|(\S+))""",
     re.DOTALL,
 )
-_BRACE = re.compile(r"[{}]")
-_CALLED = re.compile(r"(\w+)\s*\(")
-_SUFFIX = re.compile(r"_(lu?p[dm]f|lc?cdf)$")
 _LOCATION = re.compile(r"(?<=in )'[^\n]*?', line (\d+)(, column \d+ to line )?(?(2)(\d+))")
 _QUOTED_LINE = re.compile(r"^( *\d+):(?=  )", re.MULTILINE)
 
@@ -57,8 +55,8 @@ class Origin(NamedTuple):
 class Program:
     """The source of a Stan program, with its includes expanded.
 
-    `path` is as the user typed it. `blocks` and `declarations` assume valid syntax, so use them
-    only after Stan's compiler has accepted the source.
+    `path` is as the user typed it. `tree` assumes a valid program, so use it only after Stan's
+    compiler has accepted the source.
     """
 
     source: str
@@ -72,67 +70,59 @@ class Program:
 
     @cached_property
     def tree(self) -> Tree:
-        """The resolved syntax tree."""
+        """The syntax tree, with its names and types resolved."""
         try:
-            return resolve(parse(self.source))
+            tree = parse(self.source)
+            if len(self.source) > _SHALLOW_CHARACTERS:
+                allow_deep_trees(depth_of(tree))
+            return resolve(tree)
         except ParseError as error:
-            raise EhmcError(f"{self.place(error.line)} cannot be read as Stan code.") from None
+            raise EhmcError(f"The code in {self.place(error.line)} cannot be read.") from None
+        except RecursionError:
+            raise EhmcError(f"The statements of '{self.path}' nest too deeply.") from None
+
+    @cached_property
+    def derived(self) -> dict[tuple[str, ...], Any]:
+        """Where `rewrites` keeps what it has made of this program."""
+        return {}
+
+    def is_random(self, block: str) -> bool:
+        """Tell whether a block draws random numbers."""
+        return "_rng" in self.source and any(
+            call.name.endswith("_rng") for call in find(Call, *self.tree.statements(block))
+        )
 
     def place(self, line: int) -> str:
         """Name the user's file and line, given a line of the expanded source."""
         file, line = self._origin(line)
         return f"'{file}', line {line}"
 
-    @cached_property
-    def _spans(self) -> dict[str, tuple[int, int]]:
-        return {
-            " ".join(self.code[start:opening].split()): (start, end)
-            for start, opening, end in outermost_braces(self.code)
-        }
-
-    @cached_property
-    def declarations(self) -> dict[str, tuple[Declaration, ...]]:
-        """The variables of the data block and of each block that is output."""
-        return {
-            name: parse_declarations(self.blocks(name).partition("{")[2][:-1])
-            for name in ("data", *OUTPUT_BLOCKS)
-        }
-
-    def blocks(self, *names: str) -> str:
-        """Give the code of the named blocks, skipping any that the program lacks."""
-        return "".join(self.code[slice(*self._spans[n])] for n in names if n in self._spans)
-
-    def with_callees(self, name: str) -> str:
-        """Give the code of a block, and of all the functions that it may call."""
-        definitions, inside = [], self.blocks("functions").partition("{")[2]
-        for start, opening, end in outermost_braces(inside):
-            head = inside[start:opening].rpartition(";")[2].rstrip()
-            definitions.append((_CALLED.findall(head), inside[opening:end]))
-        code = self.blocks(name)
-        while True:
-            # A function may be passed by name, and a distribution is called without its suffix.
-            used = {_SUFFIX.sub("", word) for word in names_in(code)}
-            called = [d for d in definitions if any(_SUFFIX.sub("", n) in used for n in d[0])]
-            if not called:
-                return code
-            code += "".join(body for _, body in called)
-            definitions = [d for d in definitions if d not in called]
-
-    def line_at(self, offset: int) -> str:
-        """Name the user's file and line of a place in the source."""
-        file, line = self._origin(self.source.count("\n", 0, offset) + 1)
-        return f"'{file}', line {line}"
-
-    def span(self, name: str) -> tuple[int, int]:
-        """Give where a block starts and ends in the source, or (0, 0) if there is none."""
-        return self._spans.get(name, (0, 0))
+    def quote(self, line: int) -> str:
+        """Name a line as `place` does, and give its text."""
+        text = " ".join(self.source.split("\n")[line - 1].split())
+        shown = text if len(text) <= SHOWN_CHARACTERS else f"{text[:SHOWN_CHARACTERS]}…"
+        return f"{self.place(line)}: `{shown}`"
 
     def without(self, name: str) -> "Program":
         """Give the program without a block. The others keep their lines."""
-        start, end = self.span(name)
-        lines = "\n" * self.source.count("\n", start, end)
-        source = self.source[:start] + lines + self.source[end:]
-        return Program(source, self.path, self.origins) if end else self
+        block = next((each for each in self.tree.blocks if each.name == name), None)
+        if block is None:
+            return self
+        others = self.tree.only(*(each for each in BLOCKS if each != name))
+        if block.span == (0, 0):
+            return self.with_tree(others)
+        start, end = block.span
+        blank = re.sub(r"[^\n]", " ", self.source[start:end])
+        return self._replaced(self.source[:start] + blank + self.source[end:], others)
+
+    def with_tree(self, tree: Tree) -> "Program":
+        """Give the program of a resolved tree that was made from this one's."""
+        return self._replaced(show_on_lines(tree), tree)
+
+    def _replaced(self, source: str, tree: Tree) -> "Program":
+        program = Program(source, self.path, self.origins)
+        vars(program)["tree"] = tree
+        return program
 
     def locate(self, message: str) -> str:
         """Rewrite the locations in a message from Stan as the user's own files and lines."""
@@ -153,18 +143,6 @@ class Program:
             return self.path, line
         origin = self.origins[index - 1]
         return origin.file, origin.file_line + line - origin.line
-
-
-def outermost_braces(code: str) -> Iterator[tuple[int, int, int]]:
-    """For each outermost pair of braces, give where its heading starts, its opening and its end."""
-    depth = start = opening = 0
-    for brace in _BRACE.finditer(code):
-        depth += 1 if brace[0] == "{" else -1
-        if brace[0] == "{" and depth == 1:
-            opening = brace.start()
-        elif depth == 0:
-            yield start, opening, brace.end()
-            start = brace.end()
 
 
 def _blank(match: re.Match[str]) -> str:

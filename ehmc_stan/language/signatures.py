@@ -48,6 +48,11 @@ def is_discrete(distribution: str) -> bool:
     return bool(_DISCRETE.match(distribution))
 
 
+def is_conditioned(name: str) -> bool:
+    """Tell whether a call of a function has a bar after its first argument."""
+    return bool(re.search(r"_(lu?p[dm]f|lc?cdf|cdf|lc?cdf_unnorm)$", name))
+
+
 def _broadcast(*given: Type) -> Type:
     return max(given, key=lambda each: (each.rank, -each.array_rank)).of_scalars(
         widest_scalar(*given)

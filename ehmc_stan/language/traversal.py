@@ -1,5 +1,6 @@
 """Walking a syntax tree, and copying one with changes."""
 
+import sys
 from collections.abc import Callable, Iterator
 from dataclasses import fields
 from functools import cache
@@ -18,7 +19,25 @@ from ehmc_stan.language.tree import (
     Node,
     Symbol,
     Tilde,
+    Tree,
 )
+
+# Python's default of 1,000 frames ends at a sum of 200 terms, or as many branches of an `else if`.
+RECURSION_LIMIT = 20_000
+
+
+def allow_deep_trees(depth: int) -> None:
+    """Raise Python's limit on recursion, if a tree of this depth may need that."""
+    # Each level of a tree takes a few frames, on top of the caller's own.
+    if 10 * depth > sys.getrecursionlimit():
+        sys.setrecursionlimit(max(sys.getrecursionlimit(), min(10 * depth, RECURSION_LIMIT)))
+
+
+def depth_of(node: Node) -> int:
+    depth, level = 0, [node]
+    while level:
+        depth, level = depth + 1, [child for each in level for child in children(each)]
+    return depth
 
 
 @cache
@@ -50,6 +69,14 @@ def walk(*nodes: Node) -> Iterator[Node]:
 
 
 def find(kind: type[AnyNode], *nodes: Node) -> Iterator[AnyNode]:
+    """Yield the nodes of a class. A whole tree is walked only once, since many passes ask."""
+    if len(nodes) == 1 and isinstance(tree := nodes[0], Tree) and not kind.__subclasses__():
+        if tree.index is None:
+            index: dict[type, list[Any]] = {}
+            for node in walk(tree):
+                index.setdefault(type(node), []).append(node)
+            tree.index = index
+        return iter(tree.index.get(kind, ()))
     return (node for node in walk(*nodes) if isinstance(node, kind))
 
 

@@ -5,7 +5,7 @@ compared by identity, so they can be the keys of an analysis.
 """
 
 from dataclasses import dataclass, field
-from typing import Literal, TypeVar, dataclass_transform
+from typing import Any, Literal, TypeVar, dataclass_transform
 
 from ehmc_stan.language.types import VOID, Type
 
@@ -301,6 +301,8 @@ class ProgramBlock(Node):
 @_node
 class Tree(Node):
     blocks: tuple[ProgramBlock, ...]
+    # Every node by its class, once `traversal.find` has listed them.
+    index: dict[type, list[Any]] | None = field(default=None, init=False, repr=False)
 
     def statements(self, *names: str) -> tuple[Statement, ...]:
         """Give the top-level statements of the named blocks, in the program's order."""

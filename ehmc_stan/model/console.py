@@ -9,6 +9,8 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from ehmc_stan.language.rewrites.statements import FATAL_MARK
+
 # A program may print at each of millions of evaluations, and a notebook keeps all that it shows.
 # So this many characters are shown from the start, and the second number from the end.
 HEAD_CHARACTERS, TAIL_CHARACTERS = 1_000_000, 4000
@@ -21,10 +23,15 @@ class Console:
 
     def __init__(self, show: Callable[[str], object] = len, room: int = 0) -> None:
         self.room, self.printed = room, False
+        # What the first `fatal_error` printed: see `report_fatal_errors`.
+        self.fatal = ""
         self._show, self._lock = show, threading.Lock()
         self._tail, self._withheld = "", 0
 
     def write(self, text: str) -> None:
+        if text.startswith(FATAL_MARK):
+            self.fatal = self.fatal or text
+            return
         with self._lock:
             self.printed = True
             if self.room:

@@ -7,17 +7,18 @@ runtime executes that behind BridgeStan's C API. What model loading assumes abou
 
 import ctypes
 import json
-import re
 import weakref
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ehmc_stan.core.arrays import Floats
-from ehmc_stan.core.errors import EhmcError
-from ehmc_stan.language.program import GENERATED, Program
+from ehmc_stan.language.dependence import Dependence
+from ehmc_stan.language.program import Program
+from ehmc_stan.language.traversal import find
+from ehmc_stan.language.tree import DATA, GENERATED, OUTPUT_BLOCKS, TRANSFORMED, While
 from ehmc_stan.model import runtime_messages
+from ehmc_stan.model.forms import FORMS
 from ehmc_stan.model.library import Handle, Library, StanError
 from ehmc_stan.model.runtime_copies import in_runtime
 from ehmc_stan.model.runtime_messages import UnsupportedError
@@ -32,7 +33,7 @@ MANIFEST = "__stanli"
 PLAIN_OUTPUT: Switches = ("STANLI_WA_FORCE_INTERP",)
 _PASSES = (
     "CFG_DEAD_CONSTANTS COLLAPSE CONSTFOLD COPY_PROP CSE DENSITY_MASK FILL_SINK "
-    "ISLAND NATIVE_ADJ PARTITION REROLL"
+    "FUSED_DENSITY INPLACE ISLAND NATIVE_ADJ PARTITION REROLL"
 )
 PLAIN: Switches = (*PLAIN_OUTPUT, *(f"STANLI_NO_{name}" for name in _PASSES.split()))
 
@@ -52,8 +53,10 @@ def switches_for(program: Program) -> Switches:
     The optimizer unrolls a `while` loop whose condition has no parameter in it, as if random
     numbers were constants. That gives a wrong value, or never ends.
     """
-    code = program.with_callees(GENERATED)
-    return PLAIN_OUTPUT if re.search(r"\bwhile\b", code) and "_rng" in code else ()
+    if not (program.is_random(GENERATED) and any(find(While, program.tree))):
+        return ()
+    branches = Dependence(program.tree, TRANSFORMED, GENERATED).branches
+    return PLAIN_OUTPUT if any(isinstance(each, While) for each in branches) else ()
 
 
 def split_manifest(text: str) -> tuple[str, str]:
@@ -68,22 +71,27 @@ def is_embedded(handle: Handle) -> bool:
 
 def check_types(program: Program) -> None:
     """Refuse tuples and complex numbers, which stanli silently drops from output, or halves."""
-    for block, declarations in program.declarations.items():
-        names = [f"'{d.name}'" for d in declarations if d.type.kind in ("tuple", "complex")]
+    for block in (DATA, *OUTPUT_BLOCKS):
+        declarations = program.tree.declarations(block)
+        names = [f"'{d.name}'" for d in declarations if d.declared.kind in ("tuple", "complex")]
         if names:
             listed = ", ".join(names)
             raise UnsupportedError(f"tuple and complex {block} are unsupported ({listed})")
 
 
-def construct(inputs: Inputs) -> Handle:
-    """Create a model handle, which any thread may then evaluate."""
+def with_manifest(inputs: Inputs) -> str:
+    """Give the JSON from which the runtime builds a model."""
     import stanli
 
     # `stanli.bridgestan_model` does the same, but parses and writes all the data once more.
     manifest = json.dumps({"build_id": stanli.build_id(), "mir": inputs.mir, "name": "model"})
     rest = "}" if inputs.data == "{}" else "," + inputs.data[1:]
-    text = f'{{"{MANIFEST}":{manifest}{rest}'
-    del rest
+    return f'{{"{MANIFEST}":{manifest}{rest}'
+
+
+def construct(inputs: Inputs) -> Handle:
+    """Create a model handle, which any thread may then evaluate."""
+    text = with_manifest(inputs)
     try:
         handle = in_runtime(
             inputs.switches, lambda library: Handle.construct(library, text, inputs.seed)
@@ -124,27 +132,13 @@ class DirectHandle:
         own.restype, own.argtypes = known.restype, known.argtypes
         return own
 
-    def _evaluate(self, name: str, *arrays: Floats) -> None:
-        pointers = (each.ctypes.data_as(ctypes.POINTER(ctypes.c_double)) for each in arrays)
-        if self._function(name)(self.address, *pointers):
-            raise StanError(f"{name} failed")
-
-    @property
-    def width(self) -> int:
-        """Count the columns of the output, which are 0 if it has none but the parameters."""
-        return int(self._function("stanli_wa_n_columns")(self.address))
-
     def gradient(self, position: Floats) -> tuple[float, Floats]:
         out = np.empty(len(position) + 1)
-        self._evaluate("stanli_grad", position, out, out[1:])
+        arrays = (np.ascontiguousarray(position), out, out[1:])
+        pointers = (each.ctypes.data_as(ctypes.POINTER(ctypes.c_double)) for each in arrays)
+        if self._function("stanli_grad")(self.address, *pointers):
+            raise StanError("stanli_grad failed")
         return float(out[0]), out[1:]
-
-    def output(self, position: Floats, seed: int) -> Floats:
-        """Give the row that a `Handle` gives with a new generator of this seed."""
-        row = np.empty(self.width)
-        self._function("stanli_wa_seed")(ctypes.c_void_p(self.address), ctypes.c_uint32(seed))
-        self._evaluate("stanli_wa_row", position, row)
-        return row
 
 
 def _notes(inputs: Inputs) -> str:
@@ -162,17 +156,4 @@ def why_interpreted(inputs: Inputs) -> list[str]:
 
 
 def open_program(program: Program, data: str, seed: int) -> Handle:
-    return construct(Inputs(compile_to_mir(program), data, seed, switches_for(program)))
-
-
-def evaluate_sizes(
-    blocks: str, expressions: Sequence[str], data: str, seed: int
-) -> tuple[int, ...] | None:
-    """Have Stan evaluate integer expressions in the scope of `blocks`. Give None on failure."""
-    values = f"array[{len(expressions)}] int ehmc_stan_sizes = {{{', '.join(expressions)}}};"
-    try:
-        handle = open_program(Program(f"{blocks} {GENERATED} {{ {values} }}", ""), data, seed)
-        row = handle.constrain(np.empty(0), rng=handle.new_rng(0))
-    except (EhmcError, StanError, UnsupportedError):
-        return None
-    return tuple(map(int, row)) if len(row) == len(expressions) else None
+    return construct(Inputs(compile_to_mir(program, FORMS[0]), data, seed, switches_for(program)))

@@ -15,7 +15,7 @@ from ehmc_stan.core.messages import did_you_mean, name_flagged
 from ehmc_stan.inputs.data import clean_data
 from ehmc_stan.inputs.numbers import BadValueError, in_shape, refuse_any, to_array, to_json
 from ehmc_stan.inputs.values import RawValues, read_values
-from ehmc_stan.language.program import PARAMETERS
+from ehmc_stan.language.tree import PARAMETERS
 from ehmc_stan.model.completion import RADIUS, Values, complete
 from ehmc_stan.model.model import Model
 

@@ -12,8 +12,15 @@ from numpy.typing import NDArray
 
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.inputs.numbers import label
-from ehmc_stan.language.declarations import Declaration, Type
-from ehmc_stan.language.program import GENERATED, OUTPUT_BLOCKS, PARAMETERS, TRANSFORMED, Program
+from ehmc_stan.language.program import Program
+from ehmc_stan.language.tree import (
+    GENERATED,
+    OUTPUT_BLOCKS,
+    PARAMETERS,
+    TRANSFORMED,
+    Declare,
+    DeclaredType,
+)
 from ehmc_stan.model.library import Handle
 
 # Stan names columns "a.2.1", "z.2.real" and, in tuples, "t:1.2". In a comma-separated list of
@@ -116,7 +123,7 @@ def parse_names(names: str) -> Iterator[Variable]:
 def read_layout(
     handle: Handle,
     program: Program | None,
-    shapes_of: Callable[[list[Declaration]], list[tuple[int, ...]]],
+    shapes_of: Callable[[list[Declare]], list[tuple[int, ...]]],
 ) -> Layout:
     """Find a model's layout. `shapes_of` gives the shapes of variables that have no column."""
     parameters, transformed, width = handle.width(), handle.width(True), handle.width(True, True)
@@ -134,17 +141,22 @@ def read_layout(
 def _apply_declarations(
     found: list[Variable],
     program: Program,
-    shapes_of: Callable[[list[Declaration]], list[tuple[int, ...]]],
+    shapes_of: Callable[[list[Declare]], list[tuple[int, ...]]],
 ) -> list[Variable]:
     """Add what only the declarations show: integer types, and variables without columns."""
     by_root: dict[str, list[Variable]] = {}
     for variable in found:
         by_root.setdefault(variable.root, []).append(variable)
-    declared = [(block, d) for block in OUTPUT_BLOCKS for d in program.declarations[block]]
-    absent = [d for _, d in declared if d.name not in by_root and d.type.kind != "tuple"]
+    declared = program.tree.declarations(*OUTPUT_BLOCKS)
+    absent = [d for d in declared if d.name not in by_root and d.declared.kind != "tuple"]
     shapes = dict(zip((d.name for d in absent), shapes_of(absent), strict=True))
     variables: list[Variable] = []
-    for block, (name, declared_type, _) in declared:
+    for declaration in declared:
+        block, name, declared_type = (
+            declaration.symbol.block,
+            declaration.name,
+            declaration.declared,
+        )
         if name in shapes and declared_type.kind != "tuple":
             end = variables[-1].stop if variables else 0
             variables.append(Variable(name, block, shapes[name], end, end, declared_type.kind))
@@ -154,7 +166,7 @@ def _apply_declarations(
     return variables
 
 
-def _member(declared: Type, name: str) -> Type:
+def _member(declared: DeclaredType, name: str) -> DeclaredType:
     for number in re.findall(r"\.(\d+)", name):
         declared = declared.members[int(number) - 1]
     return declared
@@ -162,12 +174,12 @@ def _member(declared: Type, name: str) -> Type:
 
 def label_coordinates(handle: Handle, program: Program | None) -> tuple[str, ...]:
     """Label the unconstrained coordinates. Stan's own labels have arrays in the wrong order."""
-    types = {d.name: d.type for d in program.declarations[PARAMETERS]} if program else {}
+    types = {d.name: d.declared for d in program.tree.declarations(PARAMETERS)} if program else {}
     labels: list[str] = []
     for variable in parse_names(handle.unconstrained_names()):
         declared = types.get(variable.name)
         if variable.kind == "real" and (declared or len(variable.shape) < 2):
-            indices = _indices(variable.shape, declared.array_rank if declared else 0)
+            indices = _indices(variable.shape, len(declared.array_sizes) if declared else 0)
             labels += (label(variable.name, index) for index in indices)
         else:
             count = variable.stop - variable.start

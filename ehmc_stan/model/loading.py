@@ -5,21 +5,28 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any, Literal
 
+from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.request import BACKENDS, BRIDGESTAN, EMBEDDED
 from ehmc_stan.inputs.data import Data, check_data, clean_data
 from ehmc_stan.inputs.values import read_values
-from ehmc_stan.language.program import GENERATED, Program, read_program
-from ehmc_stan.model import compiled, embedded, stanc
+from ehmc_stan.language.program import Program, read_program
+from ehmc_stan.language.rewrites.passes import FATAL_ERRORS, rewritten
+from ehmc_stan.language.tree import GENERATED, MODEL
+from ehmc_stan.model import compiled, embedded, runtime_messages, stanc
+from ehmc_stan.model.building import build, first_accepted
 from ehmc_stan.model.console import printing_to
-from ehmc_stan.model.interpreted_density import check_early_ends
+from ehmc_stan.model.culprit import first_fault, place_of
+from ehmc_stan.model.explanation import missing_data
 from ehmc_stan.model.library import Handle, StanError, open_library
 from ehmc_stan.model.model import Model, Recipe, stan_message
-from ehmc_stan.model.refusals import where_refused
+from ehmc_stan.model.reference import RADII, ProgramError, Reference, arbitrary_points
 from ehmc_stan.model.runtime_messages import UnsupportedError
+from ehmc_stan.reference.failures import DomainError, EvaluationError, FatalError
 
 _LIBRARY_SUFFIXES = (".so", ".dylib", ".dll")
 _STAN_CODE = re.compile(r"\b(data|parameters|model|quantities)\s*\{.*;", re.DOTALL)
@@ -80,100 +87,142 @@ class _Loader:
         # Stan checks the program first, whatever the backend: our parser relies on that.
         self.mir: str | None = None
         with suppress(UnsupportedError):
-            self.mir = stanc.compile_to_mir(program)
-        self.data = check_data(program, read_values(data, "data"), embedded.evaluate_sizes)
+            self.mir = stanc.compile_as_written(program)
+        unused = {"density": GENERATED, "output": MODEL}.get(need)
+        self.needed = program.without(unused) if unused else program
+        self.reference = Reference(self.needed, seed)
+        self.data = check_data(program, read_values(data, "data"), self.reference.evaluator)
+        self.may_compile, self.failure = False, ""
 
     def load(self, backend: str) -> Model:
-        try:
-            return (
-                self._compile()
-                if backend == BRIDGESTAN
-                else self._load_with_fallback(backend == "auto")
-            )
-        except StanError as error:
-            raise _construction_error(error, self.program.path, self.data, self.program) from None
-
-    def _load_with_fallback(self, may_compile: bool) -> Model:
         """Use stanli, or compile where that is allowed, and the user prefers it or stanli refuses.
 
         If neither can run the generated quantities, the model is loaded without them. Each fallback
         after a failure leaves a warning in `Model.doubts`.
         """
-        failure = None
-        if may_compile and compiled.is_preferred():
+        self.may_compile = backend == "auto"
+        if backend == BRIDGESTAN:
+            return self._compile()
+        if self.may_compile and compiled.is_preferred():
             try:
                 return self._compile()
             except compiled.BuildError as error:
-                failure = str(error)
+                self.failure = str(error)
+        self._refuse_mistakes()
         try:
-            needed = self._needed()
-            model = self._embed(needed, self.mir if needed is self.program else None)
-            model.whole_program = self.program
+            model = self._embed(self.needed)
         except UnsupportedError as error:
-            return self._after_refusal(str(error), may_compile, failure)
-        model.doubts = (f"The embedded backend was used instead. {failure}",) if failure else ()
+            return self._after_refusal(str(error))
+        model.whole_program, model.compile_instead = self.program, self._compile_instead
+        if self.failure:
+            model.doubts = (f"The embedded backend was used instead. {self.failure}",)
         return model
 
-    def _needed(self) -> Program:
-        unused = {"density": GENERATED, "output": "model"}.get(self.need)
-        return self.program.without(unused) if unused else self.program
+    def _trial_points(self) -> list[Floats]:
+        try:
+            return [*islice(arbitrary_points(self.reference.evaluator.dimension), len(RADII))]
+        except EvaluationError:
+            return []
 
-    def _after_refusal(self, reason: str, may_compile: bool, failure: str | None) -> Model:
+    def _refuse_mistakes(self) -> None:
+        """Raise what Stan would raise at once, before the runtime can accept it or crash on it."""
+        reference = self.reference
+        if isinstance(failure := reference.prepare(), DomainError | FatalError):
+            raise self._cannot_start(reference.describe(failure))
+        stops = []
+        for point in self._trial_points():
+            if not isinstance(found := reference.density(point), DomainError | FatalError):
+                return
+            stops += [found] * isinstance(found, FatalError)
+        reference.stop_if_fatal(next(iter(stops), None))
+
+    def _cannot_start(self, message: str) -> EhmcError:
+        start = f"'{self.program.path}' cannot start with {self.data.source}"
+        return ProgramError(f"{start}: {message}{missing_data(self.data.arrays)}")
+
+    def _after_refusal(self, reason: str) -> Model:
+        """Tell a mistake in the program from a limit of the runtime, and deal with either."""
+        reference, points = self.reference, self._trial_points()
+        outputs = [reference.output(point, 1) for point in points]
+        for found in (*map(reference.density, points), *outputs):
+            reference.stop_if_fatal(found)
+        try:
+            if outputs and all(isinstance(each, DomainError) for each in outputs):
+                assert isinstance(outputs[0], DomainError)
+                raise ProgramError(
+                    f"The output of '{self.program.path}' fails at every trial point: "
+                    f"{reference.describe(outputs[0])}{missing_data(self.data.arrays)}."
+                )
+            return self._compile_instead(reason + self._where_refused(reason))
+        except EhmcError as problem:
+            names = ", ".join(d.name for d in self.program.tree.declarations(GENERATED))
+            if names and self.need == "both":
+                with suppress(UnsupportedError):
+                    model = self._embed(self.program.without(GENERATED))
+                    model.compile_instead = self._compile_instead
+                    missing = f"The generated quantities ({names}) are missing from the result."
+                    model.doubts = (f"{missing} {problem}",)
+                    return model
+            raise
+
+    def _where_refused(self, reason: str) -> str:
+        def is_refused(part: Program) -> bool:
+            try:
+                self._embed(part, build)
+            except UnsupportedError:
+                return True
+            except EhmcError:
+                pass
+            return False
+
         with printing_to(None):
-            place = where_refused(self._needed(), self.data.json, self.seed, reason)
-        problem = f"The embedded backend cannot run all of '{self.program.path}': {reason}{place}."
-        if may_compile and not failure and compiled.can_be_had():
+            statement = first_fault(self.needed, is_refused)
+        return place_of(self.needed, statement, runtime_messages.named_function(reason))
+
+    def _compile_instead(self, reason: str) -> Model:
+        problem = f"The embedded backend cannot run all of '{self.program.path}': {reason}."
+        if self.may_compile and not self.failure and compiled.can_be_had():
             self.notify(f"{problem} It goes to BridgeStan.")
             try:
                 return self._compile(on_demand=True)
             except compiled.BuildError as error:
-                failure = str(error)
+                self.failure = str(error)
         installed = compiled.installation() is not None
-        remedy = failure or ('Pass backend="bridgestan".' if installed else compiled.HOW_TO_INSTALL)
-        problem += (
-            f" Unless that is a fault in the program, it needs the compiled backend. {remedy}"
-        )
-        names = ", ".join(d.name for d in self.program.declarations[GENERATED])
-        if names and self.need == "both":
-            with suppress(UnsupportedError):
-                model = self._embed(self.program.without(GENERATED), None)
-                model.doubts = (
-                    f"The generated quantities ({names}) are missing from the result. {problem}",
-                )
-                return model
-        raise EhmcError(problem) from None
+        remedy = 'Pass backend="bridgestan".' if installed else compiled.HOW_TO_INSTALL
+        raise EhmcError(f"{problem} It needs the compiled backend. {self.failure or remedy}")
 
-    def _embed(self, program: Program, mir: str | None) -> Model:
+    def _embed(self, program: Program, build: Callable[..., Model] = first_accepted) -> Model:
         embedded.check_types(program)
         if self.data.unverified:
             raise UnsupportedError(f"it cannot work out the shape of '{self.data.unverified[0]}'")
+        reference = self.reference
+        if program is not self.needed:
+            reference = Reference(program, self.seed, self.data.arrays)
         recipe = replace(self._recipe(program, EMBEDDED), switches=embedded.switches_for(program))
-        inputs = recipe.embedded_inputs(mir or stanc.compile_to_mir(program))
-        model = self._model(embedded.construct(inputs), recipe, program)
-        if dropped := model.lost_variables():
-            reason = embedded.why_dropped(inputs)
-            raise UnsupportedError(f"it cannot compute {', '.join(dropped)} ({reason})")
-        with printing_to(None):
-            model.evaluations = check_early_ends(program, self.data.json, self.seed)
-        return model
+        mir = self.mir if program is self.program else None
+        try:
+            return build(recipe, program, self.data.arrays, reference, mir)
+        except StanError as error:
+            raise self._cannot_start(stan_message(error, program)) from None
 
     def _compile(self, on_demand: bool = False) -> Model:
-        library = compiled.build_library(self.program, self.notify, on_demand)
-        handle = compiled.construct(library, self.data.json, self.seed)
-        return self._model(handle, self._recipe(self.program, BRIDGESTAN), self.program)
+        source = rewritten(self.program, FATAL_ERRORS).program
+        library = compiled.build_library(source, self.notify, on_demand)
+        try:
+            handle = compiled.construct(library, self.data.json, self.seed)
+        except StanError as error:
+            raise self._cannot_start(stan_message(error, self.program)) from None
+        reference = self.reference if self.needed is self.program else None
+        recipe = self._recipe(self.program, BRIDGESTAN)
+        return Model(handle, recipe, self.program, self.data.arrays, reference)
 
     def _recipe(self, program: Program, backend: str) -> Recipe:
-        return Recipe(program.source, Path(program.path).stem, self.data.json, self.seed, backend)
-
-    def _model(self, handle: Handle, recipe: Recipe, program: Program) -> Model:
-        with printing_to(None):  # working out a size may run the transformed data again
-            return Model(handle, recipe, program, self.data.arrays)
+        given = (program.source, Path(program.path).stem, self.data.json, self.seed, backend)
+        return Recipe(*given, path=program.path, origins=program.origins)
 
 
-def _construction_error(
-    error: StanError, path: str, data: Data, program: Program | None
-) -> EhmcError:
-    message = stan_message(error, program)
+def _construction_error(error: StanError, path: str, data: Data) -> EhmcError:
+    message = stan_message(error, None)
     for name, reason in data.ignored:
         if f"variable name={name};" in message:
             return EhmcError(f"In {data.source}, {reason}.")
@@ -186,7 +235,7 @@ def _load_library(path: str | os.PathLike[str], given: Any, seed: int) -> Model:
     try:
         handle = compiled.construct(library, data.json, seed)
     except StanError as error:
-        raise _construction_error(error, os.fspath(path), data, None) from None
+        raise _construction_error(error, os.fspath(path), data) from None
     return _prebuilt_model(handle, path, data.json, seed, data)
 
 

@@ -1,9 +1,7 @@
 """`Model`, a Stan program bound to its data, and `Recipe`, which rebuilds one elsewhere."""
 
-import math
 import re
-import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -17,19 +15,28 @@ from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.fingerprint import Fingerprint
 from ehmc_stan.core.request import EMBEDDED
 from ehmc_stan.core.text import digest
-from ehmc_stan.language.declarations import Declaration, names_in
-from ehmc_stan.language.expressions import evaluate
-from ehmc_stan.language.program import GENERATED, PARAMETERS, Program
+from ehmc_stan.inputs.data import check_data
+from ehmc_stan.inputs.values import read_values
+from ehmc_stan.language.program import Origin, Program
+from ehmc_stan.language.rewrites.passes import FATAL_ERRORS, rewritten
+from ehmc_stan.language.rewrites.statements import read_fatal_report
+from ehmc_stan.language.traversal import symbols_in
+from ehmc_stan.language.tree import (
+    DATA,
+    FUNCTIONS,
+    GENERATED,
+    PARAMETERS,
+    TRANSFORMED_DATA,
+    Declare,
+)
 from ehmc_stan.model import compiled, embedded, stanc
+from ehmc_stan.model.forms import FORMS
 from ehmc_stan.model.layout import label_coordinates, read_layout
 from ehmc_stan.model.library import Handle, Library, NativeObject, StanError
+from ehmc_stan.model.reference import Reference, stopped
 from ehmc_stan.model.runtime_messages import UnsupportedError, simplify_message
 from ehmc_stan.model.switches import Switches, switched_on
-
-# Generated quantities may fail only at random, so `explain` reruns them up to these limits.
-EXPLAIN_TRIES, EXPLAIN_SECONDS = 2000, 0.2
-
-_BEFORE_PARAMETERS = ("functions", "data", "transformed data")
+from ehmc_stan.reference.failures import EvaluationError
 
 
 @dataclass(frozen=True)
@@ -42,6 +49,8 @@ class Recipe:
         seed: The seed of the transformed data block.
         library: The path of a prebuilt model's library, set instead of `source`.
         switches: The optimizations of the embedded runtime that are turned off.
+        form: Which of `forms.FORMS` the source is rewritten into, for the embedded runtime.
+        path, origins: Where the source came from, for messages.
     """
 
     source: str | None = field(repr=False)
@@ -51,27 +60,35 @@ class Recipe:
     backend: str
     library: str | None = None
     switches: Switches = ()
+    form: int = 0
+    path: str = ""
+    origins: tuple[Origin, ...] = field(default=(), repr=False)
+
+    def program(self) -> Program | None:
+        path = self.path or f"{self.name}.stan"
+        return None if self.source is None else Program(self.source, path, self.origins)
 
     @cached_property
     def key(self) -> str:
         parts = (self.source or "", self.data, str(self.seed), self.backend, self.library or "")
-        return digest(*parts, *self.switches)
+        return digest(*parts, *self.switches, str(self.form), self.path)
 
     def embedded_inputs(self, mir: str | None = None) -> embedded.Inputs:
         """Give what the embedded runtime needs. The source is compiled, unless `mir` is given."""
-        if self.source is None:
+        if (program := self.program()) is None:
             return embedded.Inputs(*embedded.split_manifest(self.data), self.seed, self.switches)
-        mir = mir or stanc.compile_to_mir(Program(self.source, f"{self.name}.stan"))
+        mir = mir or stanc.compile_to_mir(program, FORMS[self.form])
         return embedded.Inputs(mir, self.data, self.seed, self.switches)
 
     def without_generated(self) -> "Recipe":
         """Leave out the generated quantities, where there are some and the source is known."""
-        program = Program(self.source or "", f"{self.name}.stan")
-        shorter = program.without(GENERATED)
-        return self if shorter is program else replace(self, source=shorter.source)
+        program = self.program()
+        if program is None or (shorter := program.without(GENERATED)) is program:
+            return self
+        return replace(self, source=shorter.source)
 
     def build(self) -> "Model":
-        program = None if self.source is None else Program(self.source, f"{self.name}.stan")
+        program = self.program()
         try:
             if self.backend == EMBEDDED:
                 handle = embedded.construct(self.embedded_inputs())
@@ -79,11 +96,16 @@ class Recipe:
                 library = compiled.load_library(str(self.library))
                 handle = compiled.construct(library, self.data, self.seed)
             else:
-                library = compiled.build_library(program, lambda message: None)
+                source = rewritten(program, FATAL_ERRORS).program
+                library = compiled.build_library(source, lambda message: None)
                 handle = compiled.construct(library, self.data, self.seed)
         except (StanError, UnsupportedError) as error:
             raise EhmcError(f"The model '{self.name}' cannot be rebuilt here: {error}") from None
         return Model(handle, self, program, {})
+
+
+def _refuse(reason: str) -> "Model":
+    raise EhmcError(f'The embedded backend cannot run it: {reason}. Pass backend="bridgestan".')
 
 
 class Model:
@@ -92,7 +114,8 @@ class Model:
     `handle`, `gradient_address` and `constrain_address` are C pointers for the Numba kernels, and
     are valid only while this object is alive. `doubts` holds the warnings from loading, and
     `evaluations` counts those of the density that were made before a runner took over.
-    `cross_checked` says that the runtime's two paths have agreed on a finite density.
+    `compile_instead` takes a reason to leave the embedded backend, and gives the compiled model or
+    raises. `comparisons` and `is_checked_at_draws` are kept by `verification`.
     """
 
     def __init__(
@@ -101,7 +124,9 @@ class Model:
         recipe: Recipe,
         program: Program | None,
         data: Mapping[str, NDArray[Any]],
+        reference: Reference | None = None,
     ) -> None:
+        self._reference = reference
         self._handle, self.program = handle, program
         # `program` may lack a block that the call does not need.
         self.whole_program = program
@@ -116,7 +141,25 @@ class Model:
         self._unknown_sizes = False
         self.layout = read_layout(handle, program, self._declared_shapes)
         self.doubts: tuple[str, ...] = ()
-        self.evaluations, self.cross_checked = 0, False
+        self.evaluations = 0
+        self.compile_instead: Callable[[str], Model] = _refuse
+        self.comparisons: list[Any] = []
+        self.is_checked_at_draws = False
+
+    @property
+    def reference(self) -> Reference | None:
+        """The program's reference evaluator. A worker makes one only to explain a failure."""
+        if self._reference is None and self.program is not None:
+            reference = Reference(self.program, self.recipe.seed)
+            check_data(self.program, read_values(self.recipe.data, "data"), reference.evaluator)
+            self._reference = reference
+        return self._reference
+
+    @property
+    def rewrites(self) -> tuple[str, ...]:
+        """The rewrites that have changed the program."""
+        passes = FORMS[self.recipe.form] if self.backend == EMBEDDED else FATAL_ERRORS
+        return rewritten(self.program, passes).passes if self.program else ()
 
     def lost_variables(self) -> list[str]:
         """Name the declared variables that have no column, and are not known to be empty."""
@@ -149,13 +192,16 @@ class Model:
         """Give one row of output, with its generated quantities drawn from this seed."""
         return self._handle.constrain(position, True, self.new_rng(seed))
 
+    def unconstrain(self, parameters: Floats) -> Floats:
+        return self._handle.unconstrain(parameters)
+
     def new_rng(self, seed: int) -> NativeObject:
         """Create a random number generator for generated quantities. Each thread needs its own."""
         return self._handle.new_rng(seed)
 
     @cached_property
     def has_random_output(self) -> bool:
-        return self.program is None or "_rng" in self.program.blocks(GENERATED)
+        return self.program is None or self.program.is_random(GENERATED)
 
     @cached_property
     def parameter_names(self) -> tuple[str, ...]:
@@ -173,7 +219,7 @@ class Model:
             program, random = self._handle.names() + self._handle.info, False
         else:
             program = "".join(self.whole_program.code.split())
-            random = "_rng" in self.whole_program.blocks("transformed data")
+            random = self.whole_program.is_random(TRANSFORMED_DATA)
         description = ", ".join(
             f"{v.name}{list(v.shape) if v.shape else ''}"
             for v in self.layout.variables
@@ -198,23 +244,10 @@ class Model:
                     break
         return rows
 
-    def explain(self, position: Floats) -> str:
-        """Say why the density or the generated quantities fail here, or give "" if neither does."""
-        try:
-            density, gradient = self._handle.gradient(position)
-            if not math.isfinite(density):
-                return f"the log density is {density}"
-            if not np.isfinite(gradient).all():
-                name = self.unconstrained_names[int(np.isfinite(gradient).argmin())]
-                return f"the gradient is not finite for {name}"
-            rng, deadline = self.new_rng(0), time.monotonic() + EXPLAIN_SECONDS
-            for _ in range(EXPLAIN_TRIES):
-                self._handle.constrain(position, True, rng)
-                if time.monotonic() > deadline:
-                    break
-        except StanError as error:
-            return stan_message(error, self.program)
-        return ""
+    def stop_if_reported(self, printed: str) -> None:
+        """Raise the error of a `fatal_error`, if that is what a console has kept."""
+        if printed and self.program:
+            raise stopped(self.program, *read_fatal_report(printed))
 
     @cached_property
     def parameter_handle(self) -> Handle:
@@ -232,7 +265,7 @@ class Model:
         names = {variable.root for variable in self.layout.parameters}
         if self.program is None:
             return names if len(names) > 1 else set()
-        return names & names_in(" ".join(d.text for d in self.program.declarations[PARAMETERS]))
+        return names & {each.name for each in symbols_in(*self.program.tree.statements(PARAMETERS))}
 
     @property
     def has_dependent_bounds(self) -> bool:
@@ -241,27 +274,27 @@ class Model:
     def handle_up_to(self, name: str) -> Handle | None:
         """Give an embedded handle whose parameters end with `name`, or None if stanli cannot."""
         if name not in self._partial_handles and self.program is not None:
-            declarations = self.program.declarations[PARAMETERS]
+            tree = self.program.tree.only(FUNCTIONS, DATA, TRANSFORMED_DATA)
+            declarations = self.program.tree.declarations(PARAMETERS)
             count = [d.name for d in declarations].index(name) + 1
-            block = "".join(f"{d.text} {d.name};" for d in declarations[:count])
-            source = f"{self.program.blocks(*_BEFORE_PARAMETERS)} parameters {{ {block} }}"
+            program = self.program.with_tree(tree.with_block(PARAMETERS, declarations[:count]))
             self._partial_handles[name] = None
             with suppress(StanError, UnsupportedError):
-                program = Program(source, self.program.path)
                 data, seed = self.recipe.data, self.recipe.seed
                 self._partial_handles[name] = embedded.open_program(program, data, seed)
         return self._partial_handles.get(name)
 
-    def _declared_shapes(self, declarations: list[Declaration]) -> list[tuple[int, ...]]:
-        """Evaluate declared shapes. A size that Stan cannot evaluate either counts as 0."""
-        sizes = {size: evaluate(size, self.data) for d in declarations for size in d.type.sizes}
-        unknown = [size for size, value in sizes.items() if value is None]
-        if unknown and self.program is not None:
-            blocks, recipe = self.program.blocks(*_BEFORE_PARAMETERS), self.recipe
-            found = embedded.evaluate_sizes(blocks, unknown, recipe.data, recipe.seed)
-            self._unknown_sizes = found is None
-            sizes.update(zip(unknown, found or (), strict=False))
-        return [tuple(int(sizes[size] or 0) for size in d.type.sizes) for d in declarations]
+    def _declared_shapes(self, declarations: list[Declare]) -> list[tuple[int, ...]]:
+        """Evaluate declared shapes. Where that fails, the sizes count as 0."""
+        shapes = []
+        for kind in (each.declared for each in declarations):
+            assert self.reference
+            try:
+                shapes.append(tuple(int(self.reference.evaluator.value(s)) for s in kind.shape))
+            except EvaluationError:
+                self._unknown_sizes = True
+                shapes.append((0,) * len(kind.shape))
+        return shapes
 
 
 def stan_message(error: StanError, program: Program | None) -> str:

@@ -30,7 +30,7 @@ class NoCopyError(Exception):
     """The error for a runtime that cannot be copied, or whose copy cannot be loaded."""
 
 
-def _runtime_path() -> Path:
+def runtime_path() -> Path:
     import stanli
 
     return Path(stanli._runtime_lib_path())
@@ -70,7 +70,7 @@ def own_runtime() -> Library:
     import stanli
 
     if not hasattr(_this_thread, "runtime"):
-        original = _runtime_path()
+        original = runtime_path()
         build = digest(stanli.build_id(), stanli.__version__)[:16]
         try:
             copy = _copy_of(original, f"{build}-{next(_copies)}{original.suffix}")
@@ -96,4 +96,4 @@ def in_runtime(switches: Switches, work: Callable[[Library], Result]) -> Result:
         try:
             return runtime_threads.run(with_own)
         except NoCopyError:
-            return work(open_library(str(_runtime_path())))
+            return work(open_library(str(runtime_path())))

@@ -40,6 +40,12 @@ def classified(error: StanError) -> Exception:
     return (UnsupportedError if lacking else StanError)(simplify_message(message))
 
 
+def named_function(message: str) -> str:
+    """Give the function that a refusal is about, or "" if it names none."""
+    found = re.search(r"function (\w+)", message)
+    return found[1] if found else ""
+
+
 def why_dropped(notes: str) -> str:
     """Give the reason for which the runtime left variables out of a model's output."""
     reason = _PROBE_FAILURE.search(notes)

@@ -2,14 +2,12 @@
 
 import re
 import threading
-from contextlib import suppress
 
 from ehmc_stan.core.errors import EhmcError
-from ehmc_stan.language.program import OUTPUT_BLOCKS, Program
-from ehmc_stan.language.statements import tildes
+from ehmc_stan.language.program import Program
+from ehmc_stan.language.rewrites.passes import Passes, rewritten
 from ehmc_stan.model.runtime_messages import UnsupportedError, simplify_message
 
-_ELEMENT = "ehmc_stan_element"
 # On Windows the compiler is a subprocess, whose warnings and error follow "stanc failed:".
 _COMPILER_ERROR = re.compile(r"^\s*(Syntax|Semantic) error.*", re.MULTILINE | re.DOTALL)
 
@@ -17,40 +15,20 @@ _COMPILER_ERROR = re.compile(r"^\s*(Syntax|Semantic) error.*", re.MULTILINE | re
 _compiling = threading.Lock()
 
 
-def compile_to_mir(program: Program) -> str:
-    """Have Stan's compiler check a program, and give MIR that the runtime reads rightly."""
-    mir = _compile(program)
-    rewritten = with_scalar_truncations(program)
-    return mir if rewritten is program else _compile(rewritten)
+def compile_to_mir(program: Program, passes: Passes) -> str:
+    """Give the MIR of a valid program, after these rewrites."""
+    changed = rewritten(program, passes).program
+    try:
+        return compile_as_written(changed)
+    except EhmcError as error:
+        if changed is program:
+            raise
+        reason = str(error).strip().rpartition("-\n")[2].strip()
+        raise UnsupportedError(f"a rewrite of it does not compile ({reason})") from None
 
 
-def with_scalar_truncations(program: Program) -> Program:
-    """Turn each truncated statement about a container into a loop, if its arguments are scalars.
-
-    Stan multiplies its normalizing term by the container's length, which stanli takes for 0 unless
-    the container is data. Stan's compiler tells the types: it accepts a trial only if they fit.
-    """
-    truncated = [tilde for tilde in tildes(program.code) if tilde.truncation]
-    if not truncated:
-        return program
-    declared = program.declarations
-    scalars = {d.name for block in OUTPUT_BLOCKS for d in declared[block] if not d.type.sizes}
-    data, source = {d.name for d in declared["data"]}, program.source
-    for tilde in reversed(truncated):
-        names = set(re.findall(r"[A-Za-z]\w*", tilde.variate))
-        if tilde.variate in (_ELEMENT, *scalars) or names <= data:
-            continue
-        head, tail = source[: tilde.start], source[tilde.end :]
-        statement = f"{_ELEMENT} ~ {tilde.distribution}({tilde.arguments}) {tilde.truncation};"
-        loop = f" for ({_ELEMENT} in ({tilde.variate})) {{ {statement} }}"
-        trial = f"{{ array[1] real {_ELEMENT}s = {{{tilde.arguments or 0}}}; {loop} }}"
-        with suppress(EhmcError):
-            _compile(Program(head + trial + tail, ""))
-            source = head + loop + tail
-    return program if source == program.source else Program(source, program.path)
-
-
-def _compile(program: Program) -> str:
+def compile_as_written(program: Program) -> str:
+    """Have Stan's compiler check a program, and give its MIR."""
     import stanli
 
     try:

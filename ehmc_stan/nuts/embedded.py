@@ -14,10 +14,10 @@ from ehmc_stan.core.draws import SAMPLER_COLUMNS
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.reporter import Reporter
 from ehmc_stan.core.request import EMBEDDED
-from ehmc_stan.model.cross_check import verified
 from ehmc_stan.model.inits import initial_points
 from ehmc_stan.model.library import StanError
 from ehmc_stan.model.model import Model
+from ehmc_stan.model.verification import verified, verified_on
 from ehmc_stan.native import jit
 from ehmc_stan.native.model_calls import evaluate_rows
 from ehmc_stan.nuts import child_process, stanli_calls
@@ -53,6 +53,8 @@ def run(model: Model, options: Options, scratch: Path, reporter: Reporter) -> Nu
     if model.dimension:
         sampled = _embedded_form(model)
         drawn, statistics, seconds = _sample(sampled, options, scratch, reporter.update)
+        if verified_on(sampled, np.concatenate(drawn)) is not sampled:
+            raise NutsError("The embedded runtime computes wrong values at its draws.")
         positions = [_carried(chain, sampled, model) for chain in drawn]
         alike = sampled is model or all(map(np.allclose, drawn, positions))
     else:

@@ -11,6 +11,7 @@ from ehmc_stan.core.plan import Plan
 from ehmc_stan.core.reporter import Reporter
 from ehmc_stan.core.weights import effective_size, normalized, resample, tempered, tempering
 from ehmc_stan.diagnostics.improper import check_spread
+from ehmc_stan.model.explanation import explain_no_density
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.pmc import langevin
@@ -85,7 +86,7 @@ def importance_sampling(
         log_weights[rows] = evaluate(runner, positions[rows]).log_densities - own
         reporter.update(rows.stop)
     if not np.isfinite(log_weights).any():
-        reason = runner.model.explain(positions[-1]) or "the density is not finite there"
+        reason = explain_no_density(runner.model, positions[-1])
         raise EhmcError(
             f"The model failed at all {count:,} points of the proposal. Stan's last message: "
             f"{reason}\nGive a first proposal that covers the posterior's unconstrained scale."

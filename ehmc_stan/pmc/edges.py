@@ -15,7 +15,7 @@ from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.diagnostics import causes
 from ehmc_stan.kernels.trajectories import as_scored, evaluated_points
-from ehmc_stan.model.rejections import explain_rejection
+from ehmc_stan.model.explanation import explain_wall
 from ehmc_stan.parallel.evaluation import evaluate_here
 from ehmc_stan.parallel.tasks import Runner, TaskContext
 
@@ -93,6 +93,6 @@ def edges_met(
 
 def wall_warning(runner: Runner, position: Floats) -> str:
     """Word the warning for a wall, and count the evaluations that find its statement."""
-    rejection, evaluations = explain_rejection(runner.model, position)
+    rejection, evaluations = explain_wall(runner.model, position)
     runner.evaluations += evaluations
     return causes.wall(rejection)

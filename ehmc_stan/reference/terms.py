@@ -80,6 +80,12 @@ class Elementwise:
         self._plans[varying] = constant, [(each, self._picker(each)) for each in formulas]
         return self._plans[varying]
 
+    def dropped(self, arguments: tuple[Any, ...], varying: tuple[bool, ...]) -> list[Any]:
+        """Give the terms that Stan leaves out."""
+        constant, formulas = self._plan(None)
+        kept = {formula for formula, _ in self._plan(varying)[1]}
+        return [constant, *(each(*pick(arguments)) for each, pick in formulas if each not in kept)]
+
     def _check(self, arguments: tuple[Any, ...]) -> None:
         for value, (lowest, highest, check, name) in zip(arguments, self._domains, strict=True):
             if type(value) is np.ndarray or not lowest <= value <= highest:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.messages import name_flagged
-from ehmc_stan.language.program import GENERATED
+from ehmc_stan.language.tree import GENERATED
 from ehmc_stan.model.layout import Variable
 from ehmc_stan.model.library import StanError
 from ehmc_stan.model.model import Model

@@ -14,6 +14,7 @@ from ehmc_stan.core.request import EMBEDDED
 from ehmc_stan.diagnostics.causes import failed_output
 from ehmc_stan.inputs.numbers import BadValueError, describe, label
 from ehmc_stan.model.completion import unconstrain_with
+from ehmc_stan.model.explanation import explain
 from ehmc_stan.model.model import Model
 from ehmc_stan.native.control import DONE, HANDLE, STOP
 from ehmc_stan.native.jit import Indices, Matrix, compiled
@@ -122,7 +123,7 @@ def write_output(
     if not len(rows := np.flatnonzero(failed)):
         return 0, ""
     out[rows] = model.constrain_parameters(positions[rows])
-    return len(rows), model.explain(positions[rows[-1]])
+    return len(rows), explain(model, positions[rows[-1]])
 
 
 def _generate_block(context: TaskContext, positions: Floats, seed: int) -> tuple[Floats, int, str]:

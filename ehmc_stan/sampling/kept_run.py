@@ -35,6 +35,7 @@ from ehmc_stan.kernels.chains import (
     trace_slots,
 )
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, THETA
+from ehmc_stan.model.explanation import explain
 from ehmc_stan.model.model import Model
 from ehmc_stan.native.control import STOP
 from ehmc_stan.parallel.tasks import Runner, Stopped, TaskContext
@@ -165,7 +166,7 @@ def _run_chain(
     else:
         points, components = starting_points(context, sampler, origin.position[None])
         if points[0, NUMBERS, DENSITY] == -np.inf and not context.control[STOP]:
-            reason = model.explain(points[0, THETA, :-2]) or "the density is not finite"
+            reason = explain(model, points[0, THETA, :-2]) or "the density is not finite"
             raise EhmcError(f"A chain cannot start at its particle. Stan's last message: {reason}")
         state, rng = first_state(points, components), np.random.default_rng(origin.seed)
     chain, state = continue_chains(context, sampler, state, rng, slots, thin, output_seeds)
@@ -173,7 +174,7 @@ def _run_chain(
     if len(failed := np.flatnonzero(chain.statistics[0, :, FAILED])):
         positions = chain.values[0, failed, : model.dimension]
         chain.values[0, failed] = model.constrain_parameters(positions)
-        message = model.explain(positions[-1])
+        message = explain(model, positions[-1])
     return chain, Paused(state, dict(rng.bit_generator.state)), message
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import DensityError
 from ehmc_stan.core.particles import ScoredPoints
+from ehmc_stan.model.explanation import explain_no_density
 from ehmc_stan.native.control import STOP
 from ehmc_stan.parallel.evaluation import evaluate_here
 from ehmc_stan.parallel.tasks import Runner, TaskContext
@@ -123,7 +124,7 @@ def _separate_modes(context: TaskContext, paths: list[OptimizationPath]) -> list
 def _no_start(runner: Runner, start: Floats, given: bool) -> DensityError:
     """Make the error for a model that fails at every starting point."""
     where = "any of the given inits" if given else "hundreds of random starting points"
-    reason = runner.model.explain(start) or "the log density or its gradient is not finite"
+    reason = explain_no_density(runner.model, start)
     return DensityError(
         f"The model could not be evaluated at {where}. Stan's last message: {reason}\n"
         "Check that the parameters' declared bounds match where the density is positive, "

@@ -11,6 +11,7 @@ from ehmc_stan.core.particles import Proposal, Round, ScoredPoints
 from ehmc_stan.core.plan import Plan
 from ehmc_stan.core.weights import effective_size, normalized, tempering
 from ehmc_stan.diagnostics.improper import check_spread
+from ehmc_stan.model.explanation import explain_no_density
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.search.chords import TOO_NARROW, least_spreads
@@ -138,7 +139,7 @@ def _rounds(
             narrower = proposal.transport.scale / NARROWING
             proposal = Gaussian(proposal.transport._replace(scale=narrower))
     if best is None:
-        reason = runner.model.explain(sample.positions[-1]) or "the density is not finite there"
+        reason = explain_no_density(runner.model, sample.positions[-1])
         raise DensityError(
             f"The model fails all over the first proposal. Stan's last message: {reason}\n"
             "Check that the parameters' declared bounds match where the density is positive."

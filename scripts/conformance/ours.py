@@ -33,8 +33,8 @@ class Answer:
 
 def load(path: Path, data: Path) -> Any:
     """Load and check a program as the public calls do."""
-    from ehmc_stan.model.cross_check import verified
     from ehmc_stan.model.loading import load_model
+    from ehmc_stan.model.verification import verified
 
     return verified(load_model(path, data, seed=SEED, backend="embedded"))
 

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 import ehmc_stan
-from ehmc_stan.model.cross_check import RADII
+
 
 MODELS = Path(__file__).parents[2] / "models"
 BERNOULLI, BERNOULLI_DATA = MODELS / "bernoulli.stan", MODELS / "bernoulli.json"
 # The evaluations that compare the runtime's two paths at the start of a run.
-CHECKS = 2 * len(RADII)
+CHECKS = 4
 
 # The posterior is N(center, 1) in each coordinate.
 SHIFTED = """

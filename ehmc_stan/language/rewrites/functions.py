@@ -1,0 +1,62 @@
+"""Rewrites of a program's own functions."""
+
+from collections import Counter
+from typing import Any
+
+from ehmc_stan.language import tree as t
+from ehmc_stan.language.autodiff import adds_to_target
+from ehmc_stan.language.parsing import parse_statements
+from ehmc_stan.language.printing import show
+from ehmc_stan.language.rewrites.editing import PREFIX, with_functions
+from ehmc_stan.language.traversal import find, reachable, rebuilt
+from ehmc_stan.language.types import INT, VOID
+
+
+def give_procedures_results(tree: t.Tree, everywhere: bool = False) -> t.Tree:
+    """Make `void` functions return a value, since the runtime's interpreter can call no other.
+
+    It runs the transformed data, and may run a function that is passed to a solver.
+    """
+    procedures = [
+        f for f in find(t.Function, tree) if f.returns == VOID and not adds_to_target(f.name)
+    ]
+    if procedures and not everywhere:
+        passed = (name for name in find(t.Name, tree) if name.function)
+        interpreted = reachable(*tree.statements(t.TRANSFORMED_DATA), *passed)
+        names = {each.name for each in interpreted if isinstance(each, t.Function)}
+        procedures = [each for each in procedures if each.name in names]
+    if not procedures:
+        return tree
+    returns = set(find(t.Return, *procedures))
+
+    def replace(node: t.Node, copy: Any) -> Any:
+        if node in returns:
+            copy.value = t.Number("0")
+        elif node in procedures:
+            copy.returns = INT
+            copy.body = copy.body and t.Block((copy.body, t.Return(t.Number("0"))))
+        elif isinstance(node, t.CallStatement) and node.call.function in procedures:
+            # Stan's compiler would drop a call whose result has no effect.
+            return parse_statements(f'if ({show(copy.call)}) reject("");', node.line)
+        return copy
+
+    return rebuilt(tree, replace)
+
+
+def prevent_inlining(tree: t.Tree) -> t.Tree:
+    """Give each function an overload, since Stan's compiler inlines none that has one.
+
+    Its inliner turns an early `return` into a `break` that the runtime may refuse, and repeats an
+    argument's expression, with any random draw in it, at each use.
+    """
+    names = Counter(each.name for each in tree.functions)
+    # The runtime finds a function that is passed to another by its name alone.
+    names.update(name.function.name for name in find(t.Name, tree) if name.function)
+    single = [each for each in tree.functions if names[each.name] == 1 and each.returns != VOID]
+    unused = f"int {PREFIX}unused"
+    overloads = (
+        f"{each.returns} {each.name}({', '.join([*map(show, each.arguments), unused])}) "
+        '{ reject("unused"); }'
+        for each in single
+    )
+    return with_functions(rebuilt(tree), "".join(overloads)) if single else tree

@@ -1,0 +1,92 @@
+"""Keeping the embedded runtime from taking a variable for a constant when it is not.
+
+While it builds a model, the runtime remembers each value that does not depend on a parameter. It
+fails to forget one that is assigned under a condition on a parameter, and uses the old value
+afterwards. So such a variable is made to depend on a parameter from the start, by adding a zero.
+"""
+
+from collections.abc import Collection, Iterable
+from typing import Any
+
+from ehmc_stan.language import tree as t
+from ehmc_stan.language.dependence import Dependence, may_branch
+from ehmc_stan.language.parsing import parse_statements
+from ehmc_stan.language.traversal import assigned_names, find, rebuilt, walk
+from ehmc_stan.language.types import INT
+
+_EVALUATED = (t.TRANSFORMED, t.MODEL, t.GENERATED)
+
+
+def hide_branch_values(tree: t.Tree) -> t.Tree:
+    """Hide the value of each variable that is assigned under a varying condition."""
+    if not may_branch(tree):
+        return tree
+    flow = Dependence(tree, *_EVALUATED)
+    return _hidden(tree, flow, flow.guarded)
+
+
+def hide_all_values(tree: t.Tree) -> t.Tree:
+    """Hide the value of every real that is assigned after its declaration."""
+    targets = (name for each in find(t.Assign, tree) for name in assigned_names(each.target))
+    symbols = {name.symbol for name in targets if name.symbol and name.type.base != "int"}
+    return _hidden(tree, Dependence(tree, *_EVALUATED), symbols)
+
+
+def _hidden(tree: t.Tree, flow: Dependence, symbols: Collection[t.Symbol]) -> t.Tree:
+    parameters = [each.symbol for each in tree.declarations(t.PARAMETERS)]
+    zeros = dict.fromkeys(walk(*tree.statements(*_EVALUATED)), _zero(_few(parameters)))
+    for function in tree.functions:
+        if varying := [each.symbol for each in function.arguments if each.symbol in flow.varying]:
+            zeros |= dict.fromkeys(walk(function), _zero(varying))
+    # The runtime does forget an integer that is not in an array.
+    symbols = {s for s in symbols if s.type != INT and not (s.type.members or s.type.is_complex)}
+    is_changed = False
+
+    def replace(node: t.Node, copy: Any) -> Any:
+        nonlocal is_changed
+        symbol = _given_a_value(node)
+        if symbol is None or symbol not in symbols or node not in zeros:
+            return copy
+        is_changed = True
+        return [copy, *parse_statements(_plus_zero(symbol, zeros[node]), node.line)]
+
+    changed = rebuilt(tree, replace) if symbols else tree
+    return changed if is_changed else tree
+
+
+def _given_a_value(node: t.Node) -> t.Symbol | None:
+    """Give the variable of which a statement may set every element."""
+    if isinstance(node, t.Declare):
+        return node.symbol
+    if isinstance(node, t.Assign) and not node.operator:
+        is_one_element = isinstance(node.target, t.Indexed) and node.target.type.is_scalar
+        return None if is_one_element else assigned_names(node.target)[0].symbol
+    return None
+
+
+def _few(parameters: list[t.Symbol]) -> list[t.Symbol]:
+    """One scalar is enough. A container may be empty."""
+    return [each for each in parameters if each.type.is_scalar][:1] or parameters
+
+
+def _first(symbol: t.Symbol) -> tuple[str, str]:
+    """Give the code of a variable's first element, and of the condition that there is one."""
+    name, rank = symbol.name, symbol.type.rank
+    first = f"{name}[{', '.join('1' * rank)}]" if rank else name
+    return first, f"num_elements({name}) > 0" if rank else ""
+
+
+def _zero(symbols: Iterable[t.Symbol]) -> str:
+    """Give an integer zero that depends on some variables, even where they are not finite."""
+    real = (each for each in symbols if not (each.type.members or each.type.is_complex))
+    tests = [
+        f"({exists} ? is_nan({first}) : 0)" if exists else f"is_nan({first})"
+        for first, exists in map(_first, real)
+    ]
+    return f"({' + '.join(tests) or 'is_nan(0)'})"
+
+
+def _plus_zero(symbol: t.Symbol, zero: str) -> str:
+    first, exists = _first(symbol)
+    statement = f"{first} = {first} + {zero} * {0 if symbol.type.base == 'int' else 0.0};"
+    return f"if ({exists}) {statement}" if exists else statement

@@ -1,0 +1,104 @@
+"""Building a model on the embedded runtime, in the first form that it accepts."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+from numpy.typing import NDArray
+
+from ehmc_stan.language import tree as t
+from ehmc_stan.language.dependence import may_branch
+from ehmc_stan.language.program import Program
+from ehmc_stan.language.rewrites.passes import rewritten
+from ehmc_stan.language.traversal import reachable
+from ehmc_stan.model import embedded, stanc, trial
+from ehmc_stan.model.forms import FORMS, distinct_forms
+from ehmc_stan.model.library import StanError
+from ehmc_stan.model.model import Model, Recipe, stan_message
+from ehmc_stan.model.reference import RADII, Reference, arbitrary_points
+from ehmc_stan.model.runtime_messages import UnsupportedError
+from ehmc_stan.reference.failures import EvaluationError
+
+Arrays = Mapping[str, NDArray[Any]]
+
+
+def build(
+    recipe: Recipe, program: Program, data: Arrays, reference: Reference, mir: str | None = None
+) -> Model:
+    """Build one form, or raise `UnsupportedError`. `mir` is that of the program as written."""
+    if rewritten(program, FORMS[recipe.form]).program is not program or not mir:
+        mir = stanc.compile_to_mir(program, FORMS[recipe.form])
+    inputs, evaluations = recipe.embedded_inputs(mir), 0
+    if _may_crash(reference):
+        evaluations = trial.survive(inputs, _points(reference))
+    try:
+        handle = embedded.construct(inputs)
+    except StanError as error:
+        if reference.prepare() is not None:  # then the transformed data may be at fault
+            raise
+        raise UnsupportedError(stan_message(error, program)) from None
+    model = Model(handle, recipe, program, data, reference)
+    if dropped := model.lost_variables():
+        reason = embedded.why_dropped(inputs)
+        raise UnsupportedError(f"it cannot compute {', '.join(dropped)} ({reason})")
+    model.evaluations = evaluations
+    return model
+
+
+def first_accepted(
+    recipe: Recipe, program: Program, data: Arrays, reference: Reference, mir: str | None = None
+) -> Model:
+    """Build the first form that the runtime accepts, or raise its refusal of the first of all."""
+    refusals = []
+    for form in distinct_forms(program):
+        try:
+            return build(replace(recipe, form=form), program, data, reference, mir)
+        except UnsupportedError as error:
+            refusals.append(error)
+    raise refusals[0]
+
+
+def safer_models(model: Model, is_output_wrong: bool) -> Iterator[Model]:
+    """Yield the model with less optimization, and then in its later forms."""
+    recipe, program = model.recipe, model.program
+    ladder = [(), embedded.PLAIN_OUTPUT, embedded.PLAIN]
+    lowest = max(ladder.index(recipe.switches) + 1, 1 if is_output_wrong else 2)
+    recipes = [replace(recipe, switches=switches) for switches in ladder[lowest:]]
+    for form in distinct_forms(program, recipe.form) if program else ():
+        later = [replace(recipe, form=form, switches=each) for each in ladder[lowest - 1 :][:2]]
+        # Another form of the same graph is faster than the same form without the optimizer.
+        recipes = [later[0], *recipes, *later[1:]] if form == 1 else recipes + later
+    for each in recipes:
+        try:
+            if program and model.reference:
+                safer = build(each, program, model.data, model.reference)
+            else:
+                safer = Model(embedded.construct(each.embedded_inputs()), each, None, model.data)
+        except (StanError, UnsupportedError):
+            continue
+        if safer.layout.width == model.layout.width:
+            safer.whole_program, safer.compile_instead = model.whole_program, model.compile_instead
+            safer.doubts, safer.evaluations = model.doubts, safer.evaluations + model.evaluations
+            yield safer
+
+
+def _may_crash(reference: Reference) -> bool:
+    """The runtime has crashed only on varying control flow, and on recursion."""
+    tree = reference.program.tree
+    if any(each in _called_by(each) for each in tree.functions):
+        return True
+    return may_branch(tree) and bool(
+        reference.density_flow.branches or reference.output_flow.branches
+    )
+
+
+def _called_by(function: t.Function) -> Iterator[t.Node]:
+    return reachable(function.body) if function.body else iter(())
+
+
+def _points(reference: Reference) -> list[Any]:
+    try:
+        return [*islice(arbitrary_points(reference.evaluator.dimension), 2 * len(RADII))]
+    except EvaluationError:
+        return []

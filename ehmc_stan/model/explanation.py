@@ -1,0 +1,171 @@
+"""Saying why a model fails at a point: Stan's message, its line, and the likely mistake."""
+
+import math
+import time
+from bisect import bisect_left
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ehmc_stan.core.arrays import Floats
+from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.inputs.numbers import label, to_json
+from ehmc_stan.language.printing import show
+from ehmc_stan.language.tree import PARAMETERS
+from ehmc_stan.model.console import printing_to
+from ehmc_stan.model.layout import parse_names
+from ehmc_stan.model.library import StanError
+from ehmc_stan.model.model import Model, stan_message
+from ehmc_stan.model.reference import located
+from ehmc_stan.reference.evaluation import Density
+from ehmc_stan.reference.failures import DomainError
+
+# Generated quantities may fail only at random, so they are run again up to these limits.
+TRIES, SECONDS = 2000, 0.2
+
+_NOT_FINITE = "the log density or its gradient is not finite"
+
+
+def explain(model: Model, position: Floats) -> str:
+    """Say why the density or the generated quantities fail here, or give "" if neither does.
+
+    Raises an `EhmcError` if the failure is one for which Stan ends a run.
+    """
+    with printing_to(None):
+        return _density_failure(model, position) or _output_failure(model, position)
+
+
+def explain_wall(model: Model, position: Floats) -> tuple[str, int]:
+    """Explain a rejection beside the posterior's mass. Also give the evaluations that it took."""
+    evaluations = 1
+
+    def is_finite(other: Floats) -> bool:
+        nonlocal evaluations
+        evaluations += 1
+        return _is_finite(model, other)
+
+    message = explain(model, position) or _NOT_FINITE
+    with printing_to(None):
+        return message + _missing_bound(model, position, is_finite), evaluations
+
+
+def explain_no_density(model: Model, position: Floats) -> str:
+    """Explain a failure at one of many points that all fail."""
+    message = explain(model, position) or _NOT_FINITE
+    with printing_to(None):
+        cause = _faulty_datum(model, position)
+        return message + (cause or _missing_bound(model, position, lambda x: _is_finite(model, x)))
+
+
+def _is_finite(model: Model, position: Floats) -> bool:
+    try:
+        return bool(np.isfinite(np.hstack(model.gradient(position))).all())
+    except StanError:
+        return False
+
+
+def _density_failure(model: Model, position: Floats) -> str:
+    try:
+        density, gradient = model.gradient(position)
+    except StanError as error:
+        message = stan_message(error, model.program)
+    else:
+        if math.isfinite(density):
+            finite = np.isfinite(gradient)
+            name = "" if finite.all() else model.unconstrained_names[int(finite.argmin())]
+            return name and f"the gradient is not finite for {name}"
+        message = f"the log density is {density}"
+    return _placed(model, message, model.reference and model.reference.density(position))
+
+
+def _output_failure(model: Model, position: Floats) -> str:
+    deadline = time.monotonic() + SECONDS
+    for seed in range(TRIES):
+        try:
+            model.output(position, seed)
+        except StanError as error:
+            found = model.reference and model.reference.output(position, seed)
+            return _placed(model, stan_message(error, model.program), found)
+        if time.monotonic() > deadline:
+            break
+    return ""
+
+
+def _placed(model: Model, message: str, found: object) -> str:
+    """Add the line at which the reference evaluator fails too. The embedded runtime gives none."""
+    if (reference := model.reference) is None:
+        return message
+    reference.stop_if_fatal(found)
+    line = found.line if isinstance(found, DomainError | Density) else 0
+    return message if ", line " in message else located(reference.program, message, line)
+
+
+def _missing_bound(model: Model, position: Floats, is_finite: Callable[[Floats], bool]) -> str:
+    """Name a parameter without a lower bound whose sign alone makes the point fail."""
+    declared = model.program.tree.declarations(PARAMETERS) if model.program else ()
+    kinds = {each.name: each.declared for each in declared}
+    for variable in parse_names(model.parameter_handle.unconstrained_names()):
+        kind, part = kinds.get(variable.name), slice(variable.start, variable.stop)
+        if kind is None or kind.is_structured or kind.lower or kind.upper or kind.offset:
+            continue
+        if (negative := position[part] < 0).any():
+            # The density must end at zero, and not at some other negative value.
+            positive, nearly = position.copy(), position.copy()
+            positive[part][negative] *= -1
+            nearly[part][negative] = -np.finfo(float).eps
+            if is_finite(positive) and not is_finite(nearly):
+                return (
+                    f". '{variable.name}' must not be negative, but is declared as {show(kind)}, "
+                    "without <lower=0>"
+                )
+    return ""
+
+
+Element = tuple[str, tuple[int, ...]]
+
+
+def _suspects(data: dict[str, NDArray[Any]]) -> Iterator[list[Element]]:
+    """Give the elements that are not finite, and then the zeros of each container."""
+    yield [(name, tuple(at)) for name, x in data.items() for at in np.argwhere(~np.isfinite(x))]
+    # Reals come first, since a count of zero is seldom the mistake.
+    for name, x in sorted(data.items(), key=lambda item: item[1].dtype.kind != "f"):
+        if x.ndim or x.dtype.kind == "f":
+            yield [(name, tuple(at)) for at in np.argwhere(x == 0)]
+
+
+def _faulty_datum(model: Model, position: Floats) -> str:
+    """Name the datum that makes a point fail, by trying ordinary values in place of odd ones."""
+    data = dict(model.data)
+
+    def fails_with(mended: list[Element]) -> bool:
+        changed = {name: data[name].copy() for name in {name for name, _ in mended}}
+        ordinary = {name: x[np.isfinite(x) & (x != 0)] for name, x in changed.items()}
+        for name, index in mended:
+            changed[name][index] = ordinary[name][0] if len(ordinary[name]) else 1
+        try:
+            other = replace(model.recipe, data=to_json(data | changed)).build()
+        except EhmcError:
+            return True
+        return other.dimension != model.dimension or not _is_finite(other, position)
+
+    for suspects in filter(None, _suspects(data)):
+        if not fails_with(suspects):
+            kept = range(1, len(suspects) + 1)
+            name, index = suspects[bisect_left(kept, True, key=lambda n: fails_with(suspects[n:]))]
+            return f". The cause is in the data: {_datum(data, name, index)}"
+    return missing_data(data)
+
+
+def _datum(data: dict[str, NDArray[Any]], name: str, index: tuple[int, ...]) -> str:
+    value = data[name][index]
+    return f"{label(name, tuple(map(int, index)))} is {'NaN' if np.isnan(value) else f'{value:g}'}"
+
+
+def missing_data(data: dict[str, NDArray[Any]]) -> str:
+    """Give a sentence that names the first NaN of each variable, or "" if there is none."""
+    places = {name: np.argwhere(np.isnan(values)) for name, values in data.items()}
+    found = [_datum(data, name, tuple(at[0])) for name, at in places.items() if len(at)]
+    return f". In the data, {', '.join(found)}" if found else ""

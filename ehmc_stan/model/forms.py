@@ -1,0 +1,50 @@
+"""The forms in which a program is offered to the embedded runtime, from the fastest to the surest.
+
+A form is a sequence of rewrites. Nearly every program runs in the first. The next is tried if the
+runtime refuses one, crashes on it, or computes it wrongly.
+"""
+
+from collections.abc import Iterator
+from functools import partial
+
+from ehmc_stan.language.program import Program
+from ehmc_stan.language.rewrites.boxing import box_density
+from ehmc_stan.language.rewrites.functions import give_procedures_results, prevent_inlining
+from ehmc_stan.language.rewrites.passes import FATAL_ERRORS, FINISHING, LOWERING, Passes, rewritten
+from ehmc_stan.language.rewrites.stale_values import hide_all_values
+from ehmc_stan.language.rewrites.supplied_functions import supply_functions
+from ehmc_stan.reference.dropped_terms import dropped_terms
+
+BOXED = "density interpreted"
+
+_CAUTIOUS: Passes = {
+    "all void functions": partial(give_procedures_results, everywhere=True),
+    "no inlining": prevent_inlining,
+    "no constants": hide_all_values,
+}
+
+
+def _boxed(whole: bool, interpreted: bool) -> Passes:
+    box = partial(box_density, dropped=dropped_terms, whole=whole, interpreted=interpreted)
+    name = BOXED + " with the transformed parameters" * whole + " by statement" * interpreted
+    return {name: box, "supplied functions again": supply_functions}
+
+
+FORMS: list[Passes] = [
+    {**LOWERING, **FATAL_ERRORS, **FINISHING},
+    {**LOWERING, **FATAL_ERRORS, **FINISHING, **_CAUTIOUS},
+    *(
+        {**LOWERING, **_boxed(whole, interpreted), **FATAL_ERRORS, **FINISHING, **cautious}
+        for interpreted, cautious in ((False, {}), (True, _CAUTIOUS))
+        for whole in (False, True)
+    ),
+]
+
+
+def distinct_forms(program: Program, after: int = -1) -> Iterator[int]:
+    """Yield the forms after one, except those that give the same text as an earlier one."""
+    seen = {rewritten(program, FORMS[form]).program.source for form in range(after + 1)}
+    for form in range(after + 1, len(FORMS)):
+        if (source := rewritten(program, FORMS[form]).program.source) not in seen:
+            seen.add(source)
+            yield form

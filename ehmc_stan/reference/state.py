@@ -1,0 +1,66 @@
+"""What one evaluation of a program carries from statement to statement."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ehmc_stan.core.arrays import Floats
+from ehmc_stan.reference.constraints import constrain, free_size
+from ehmc_stan.reference.failures import NotEvaluatedError
+
+# A loop that has no fixed count is given up after this many iterations, which take about a second.
+MOST_ITERATIONS = 1_000_000
+
+
+class State:
+    """The running sum of the log density, and the parameters that are yet to be read.
+
+    Attributes:
+        magnitude: The sum of the sizes of the terms, on which the rounding of `target` depends.
+        line: That of the first term which is not finite, or 0.
+        kept_constants: Marks the densities from which Stan drops a constant that `target` has.
+        generator: Stan's random number generator.
+        noise: If set, the source of the errors that `inexact` adds.
+        is_approximate: Whether a solver has run, whose result Stan has only to a tolerance.
+    """
+
+    def __init__(self) -> None:
+        self.generator: object = None
+        self.is_approximate = False
+        self.start(np.empty(0))
+
+    def start(self, position: Floats, noise: np.random.Generator | None = None) -> None:
+        self.target = self.magnitude = np.float64(0)
+        self.unread, self.noise, self.line = position, noise, 0
+        self.kept_constants: list[int] = []
+
+    def add(self, term: Any, line: int = 0) -> None:
+        self.target += term
+        self.magnitude += abs(term)
+        if not (self.magnitude < math.inf or self.line):
+            self.line = line
+
+    def next_parameter(self, word: str, shape: tuple[int, ...], *limits: Any) -> Any:
+        size = free_size(word, shape)
+        free, self.unread = self.unread[:size], self.unread[size:]
+        value, log_jacobian = constrain(word, free, shape, *limits)
+        self.add(log_jacobian)
+        return value
+
+    def inexact(self, value: Any, relative: float, absolute: float) -> Any:
+        self.is_approximate = True
+        if self.noise is None:
+            return value
+        return value + (relative * abs(value) + absolute) * self.noise.normal(size=np.shape(value))
+
+    def iterations(self) -> Iterator[int]:
+        yield from range(MOST_ITERATIONS)
+        raise NotEvaluatedError(f"a loop has not ended after {MOST_ITERATIONS:,} iterations")
+
+    def counting(self, lower: int, upper: Callable[[], int]) -> Iterator[int]:
+        for step in self.iterations():
+            if lower + step > upper():
+                return
+            yield lower + step
