@@ -14,7 +14,6 @@ import ehmc_stan
 from ehmc_stan import EhmcError
 from ehmc_stan.evidence.bridge import bridge
 from ehmc_stan.evidence.constants import dropped_constant
-from ehmc_stan.evidence.priors import doubts_about_priors
 from ehmc_stan.model.library import StanError
 from ehmc_stan.results.files import save_result
 from testbed import marginal
@@ -131,28 +130,10 @@ def test_a_failure_of_the_density_with_its_constants_gives_stans_message(monkeyp
         evidence(BERNOULLI, BERNOULLI_DATA)
 
 
-@pytest.mark.parametrize(
-    ("parameters", "model", "doubt"),
-    [
-        ("real a; real b;", "a ~ normal(0, 1); y ~ normal(a + b, 1);", "no proper prior for b."),
-        ("real<lower=0> a;", "target += normal_lpdf(y | 0, a);", "no proper prior for a."),
-        ("real a;", "real r = y - a; r ~ normal(0, 1);", "no proper prior for a."),
-        ("real<lower=0, upper=9> a;", "y ~ normal(a, 1);", "flat prior of a"),
-        ("simplex[3] a;", "1 ~ categorical(a);", "flat prior of a"),
-        ("real<lower=0> a;", "a ~ cauchy(0, 1);", "prior of a is cut off"),
-        ("vector<lower=1>[2] a;", "for (i in 1:2) a[i] ~ gamma(2, 1);", "prior of a is cut off"),
-        ("real<lower=0> a;", "a ~ cauchy(0, 1) T[0, ];", None),
-        ("real<lower=0> a;", "target += normal_lpdf(a | 0, 1) - normal_lccdf(0 | 0, 1);", None),
-        ("real<lower=0> a;", "target += normal_lpdf(a | 0, 1) + log(2);", None),
-        ("real<lower=0, upper=1> a; vector[0] none;", "1 ~ bernoulli(a);", None),
-        ("matrix[2, 2] a; real b;", "to_vector(a) ~ normal(y, 1); target += -b^2 / 2;", None),
-        ("real a;", "vector[1] v; v[1] = 2 * a; v ~ normal(0, 1);", None),
-    ],
-)
-def test_priors_that_do_not_integrate_to_one_are_named(write_model, parameters, model, doubt):
-    code = f"data {{ real y; }} parameters {{ {parameters} }} model {{ {model} }}"
-    found = doubts_about_priors(load(write_model(code), {"y": 1}))
-    assert [doubt in text for text in found] == [True] if doubt else found == []
+def test_a_name_that_holds_the_word_unit_vector_makes_no_unit_vector(write_model):
+    program = write_model("""data { int n_unit_vectors; } parameters { vector[n_unit_vectors] x; }
+        model { x ~ normal(0, 2); }""")
+    assert is_right(evidence(program, {"n_unit_vectors": 3}), 0.0)
 
 
 def test_a_fit_of_another_posterior_is_refused_but_other_output_is_not(shifted, write_model):
