@@ -177,6 +177,7 @@ def cholesky_factor(name: str, matrix: Floats) -> Floats:
         symmetric |= np.eye(len(matrix), dtype=bool)
         require(name, matrix, symmetric, "the same as across the diagonal,", matrix.T)
     factor, failed = dpotrf(matrix, lower=True)
-    if failed or not factor[-1, -1] > 0:
+    # In Stan's factorization, an infinite pivot makes the later ones NaN.
+    if failed or not factor[-1, -1] > 0 or (len(matrix) > 1 and not factor.trace() < math.inf):
         raise DomainError(f"{name} is not positive definite")
     return factor

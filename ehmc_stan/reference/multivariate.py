@@ -201,7 +201,8 @@ def ordered_logistic(n: Any, eta: Any, cuts: Floats) -> Any:
 def _check_ordinal_sizes(n: Any, eta: Any, cuts: Floats) -> None:
     if np.ndim(n) and np.ndim(eta):
         check_size("the size of the location", len(eta), len(n))
-    if cuts.ndim == 2 and len(cuts) > 1:
+    # Stan lets an array of one vector pass, and then reads beyond its end.
+    if cuts.ndim == 2 and len(cuts):
         check_size("the number of vectors of cut points", len(cuts), np.size(eta))
     FINITE.check("the location", eta)
 

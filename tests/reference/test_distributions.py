@@ -247,6 +247,7 @@ def test_an_empty_container_gives_zero(name):
         ("categorical", (4, SHARES), "categorical_lpmf: the variate is 4, but must be between"),
         ("dirichlet", (SCALES, SCALES), "dirichlet_lpdf: the sum of the variate is 4.2"),
         ("multi_normal", (Y, MU, -np.eye(3)), "the covariance is not positive definite"),
+        ("multi_normal", (Y, MU, np.diag([np.inf, 1, 1])), "is not positive definite"),
         ("ordered_logistic", (1, 0.0, Y), "the cut points[2] is -1.2, but must be above"),
     ],
 )
@@ -265,6 +266,7 @@ def test_a_refusal_names_the_argument_even_if_every_term_is_dropped(name, argume
         ("dirichlet", (SHARES, [1.0])),
         ("multinomial", ([1], SHARES)),
         ("ordered_logistic", ([1, 2], Y, CUTS)),
+        ("ordered_logistic", ([1, 2, 3], Y, [CUTS])),
         ("wishart", (COVARIANCE, 5, np.eye(2))),
         ("normal_id_glm", (Y, X, [0.0], BETA, 1)),
         ("poisson_log_glm", ([1, 2, 3], X, 0, Y)),
