@@ -64,12 +64,15 @@ def safer_models(model: Model, is_output_wrong: bool) -> Iterator[Model]:
     recipe, program = model.recipe, model.program
     ladder = [(), embedded.PLAIN_OUTPUT, embedded.PLAIN]
     lowest = max(ladder.index(recipe.switches) + 1, 1 if is_output_wrong else 2)
-    recipes = [replace(recipe, switches=switches) for switches in ladder[lowest:]]
-    for form in distinct_forms(program, recipe.form) if program else ():
-        later = [replace(recipe, form=form, switches=each) for each in ladder[lowest - 1 :][:2]]
-        # Another form of the same graph is faster than the same form without the optimizer.
-        recipes = [later[0], *recipes, *later[1:]] if form == 1 else recipes + later
-    for each in recipes:
+    less_optimized = ladder[lowest:]
+
+    def recipes() -> Iterator[Recipe]:
+        yield from (replace(recipe, switches=each) for each in less_optimized)
+        for form in distinct_forms(program, recipe.form) if program else ():
+            for switches in (recipe.switches, *less_optimized[:1]):
+                yield replace(recipe, form=form, switches=switches)
+
+    for each in recipes():
         try:
             if program and model.reference:
                 safer = build(each, program, model.data, model.reference)

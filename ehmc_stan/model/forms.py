@@ -9,10 +9,11 @@ from functools import partial
 
 from ehmc_stan.language.program import Program
 from ehmc_stan.language.rewrites.boxing import box_density
-from ehmc_stan.language.rewrites.functions import give_procedures_results, prevent_inlining
+from ehmc_stan.language.rewrites.functions import give_procedures_results, prevent_inlining, separate_overloads
 from ehmc_stan.language.rewrites.passes import FATAL_ERRORS, FINISHING, LOWERING, Passes, rewritten
 from ehmc_stan.language.rewrites.stale_values import hide_all_values
 from ehmc_stan.language.rewrites.supplied_functions import supply_functions
+from ehmc_stan.language.rewrites.truncation import expand_truncations
 from ehmc_stan.reference.dropped_terms import dropped_terms
 
 BOXED = "density interpreted"
@@ -30,11 +31,15 @@ def _boxed(whole: bool, interpreted: bool) -> Passes:
     return {name: box, "supplied functions again": supply_functions}
 
 
+# Truncation comes first, since it finds a distribution's functions by their names.
+_SEPARATE: Passes = {"truncation": expand_truncations, "overloads": separate_overloads, **LOWERING}
+
 FORMS: list[Passes] = [
     {**LOWERING, **FATAL_ERRORS, **FINISHING},
-    {**LOWERING, **FATAL_ERRORS, **FINISHING, **_CAUTIOUS},
+    {**_SEPARATE, **FATAL_ERRORS, **FINISHING, "no constants": hide_all_values},
+    {**_SEPARATE, **FATAL_ERRORS, **FINISHING, **_CAUTIOUS},
     *(
-        {**LOWERING, **_boxed(whole, interpreted), **FATAL_ERRORS, **FINISHING, **cautious}
+        {**_SEPARATE, **_boxed(whole, interpreted), **FATAL_ERRORS, **FINISHING, **cautious}
         for interpreted, cautious in ((False, {}), (True, _CAUTIOUS))
         for whole in (False, True)
     ),

@@ -19,7 +19,6 @@ from ehmc_stan.inputs import json_reader
 from ehmc_stan.inputs.data import check_data, clean_data
 from ehmc_stan.inputs.values import MAX_DATA_BYTES, read_values
 from ehmc_stan.language.program import Program
-from ehmc_stan.model.embedded import evaluate_sizes
 
 TEXT = json.dumps(CLEAN, indent=1)
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=100)
@@ -34,12 +33,11 @@ def checked(declarations, data):
     return check_data(
         Program(f"data {{ {declarations} }}", "model.stan"),
         read_values(data, "data"),
-        evaluate_sizes,
     )
 
 
 def as_json(data):
-    return check_data(Program(ECHO, "model.stan"), read_values(data, "data"), evaluate_sizes).json
+    return check_data(Program(ECHO, "model.stan"), read_values(data, "data")).json
 
 
 @both_backends

@@ -7,6 +7,7 @@ from backends import both_backends, load, needs_bridgestan, outputs
 from ehmc_stan.core.errors import EhmcError, EhmcWarning
 from ehmc_stan.language import program as programs
 from ehmc_stan.language.declarations import Type, parse_declarations
+from ehmc_stan.model.explanation import explain
 from ehmc_stan.model.inits import initial_points
 
 SHAPES = """
@@ -110,13 +111,13 @@ def test_parameters_survive_failing_generated_quantities(shapes):
     (row,) = shapes.constrain_parameters([position])
     assert (row[0], row[-10]) == (6, 1)
     assert np.isnan(row).tolist() == [False] * (len(row) - 9) + [True] * 9
-    assert "bounded is 6" in shapes.explain(position)
+    assert "bounded is 6" in explain(shapes, position)
 
 
 @both_backends
 def test_a_failing_density_is_explained(shapes):
     def explain(low):
-        return shapes.explain(np.where(np.array(shapes.unconstrained_names) == "low", low, 0.0))
+        return explain(shapes, np.where(np.array(shapes.unconstrained_names) == "low", low, 0.0))
 
     assert explain(0) == ""
     assert explain(-2000).startswith("far too low: -2000")

@@ -19,7 +19,7 @@ from scipy import special
 
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.language.program import Program
-from ehmc_stan.model import compiled, cross_check, embedded, stanc, switches
+from ehmc_stan.model import compiled, embedded, stanc, switches, verification
 from ehmc_stan.model.library import Library
 
 NORMAL = "parameters { real x; } model { x ~ std_normal(); }"
@@ -91,7 +91,7 @@ def test_a_wrong_density_takes_the_plain_path_and_says_so(monkeypatch, part, kin
     monkeypatch.setattr(
         model, "gradient", lambda x: [v + 0.01 * (n == part) for n, v in enumerate(right(x))]
     )
-    safe = cross_check.verified(model)
+    safe = verification.verified(model)
     assert safe.recipe.switches == embedded.PLAIN and not safe.has_fast_mode
     assert f"program's {kind}" in safe.doubts[0]
     np.testing.assert_allclose(np.hstack(safe.gradient(np.ones(1))), np.hstack(right(np.ones(1))))
@@ -135,19 +135,19 @@ def test_an_interpreted_solver_is_named(write_model):
         real rate(real a) { if (a > 3) return a; return rate(a + 1); }
         vector slope(real t, vector y, real a) { return -rate(a) * y; } }
         parameters { real x; } model { x ~ normal(ode_rk45(slope, [1]', 0, {1}, x)[1, 1], 1); }"""
-    (doubt,) = cross_check.verified(load(write_model(code))).doubts
+    (doubt,) = verification.verified(load(write_model(code))).doubts
     assert "interprets the ODE right-hand side slope (function inlining too deep), which" in doubt
 
 
 def test_slow_output_is_explained(write_model, monkeypatch):
-    monkeypatch.setattr(cross_check, "SLOW_SECONDS", 0.0)
+    monkeypatch.setattr(verification, "SLOW_SECONDS", 0.0)
     for statements, cause in [
         ("real y = uniform_rng(0, 1) > 0.5 ? normal_rng(3, 1) : x;", "compile-time condition"),
         (ARRIVALS % "", "`while` loop"),
     ]:
-        (doubt,) = cross_check.verified(load(write_model(generating(statements)))).doubts
+        (doubt,) = verification.verified(load(write_model(generating(statements)))).doubts
         assert "interprets generated quantities" in doubt and cause in doubt
-    assert not cross_check.verified(load(write_model(generating("real y = x;")))).doubts
+    assert not verification.verified(load(write_model(generating("real y = x;")))).doubts
 
 
 @pytest.mark.parametrize(
@@ -256,7 +256,7 @@ def test_on_windows_a_syntax_error_is_stans(monkeypatch):
 
     monkeypatch.setattr(stanli, "stan_to_mir", in_a_subprocess)
     with pytest.raises(EhmcError, match=r"^Syntax error in 'mine.stan', line 2"):
-        stanc.compile_to_mir(Program("parameters {\n real x }", "mine.stan"))
+        stanc.compile_as_written(Program("parameters {\n real x }", "mine.stan"))
 
 
 def test_the_print_callback_is_not_set_under_a_model_in_use(monkeypatch):

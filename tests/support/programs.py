@@ -7,7 +7,6 @@ import numpy as np
 
 import ehmc_stan
 
-
 MODELS = Path(__file__).parents[2] / "models"
 BERNOULLI, BERNOULLI_DATA = MODELS / "bernoulli.stan", MODELS / "bernoulli.json"
 # The evaluations that compare the runtime's two paths at the start of a run.

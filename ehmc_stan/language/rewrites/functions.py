@@ -8,7 +8,7 @@ from ehmc_stan.language.autodiff import adds_to_target
 from ehmc_stan.language.parsing import parse_statements
 from ehmc_stan.language.printing import show
 from ehmc_stan.language.rewrites.editing import PREFIX, with_functions
-from ehmc_stan.language.traversal import find, reachable, rebuilt
+from ehmc_stan.language.traversal import callee, find, reachable, rebuilt
 from ehmc_stan.language.types import INT, VOID
 
 
@@ -60,3 +60,25 @@ def prevent_inlining(tree: t.Tree) -> t.Tree:
         for each in single
     )
     return with_functions(rebuilt(tree), "".join(overloads)) if single else tree
+
+
+def separate_overloads(tree: t.Tree) -> t.Tree:
+    """Give each overload a name of its own, where the program has no truncation left.
+
+    Stan's compiler takes a call of one overload in another for recursion, which the runtime lacks.
+    """
+    names = Counter(each.name for each in tree.functions)
+    overloads = [each for each in tree.functions if names[each.name] > 1]
+    if not overloads:
+        return tree
+    numbers: dict[t.Function | None, str] = {each: f"{PREFIX}{n}_" for n, each in enumerate(overloads)}
+
+    def replace(node: t.Node, copy: Any) -> Any:
+        if isinstance(node, t.Function) and not node.body:
+            return []
+        if prefix := numbers.get(node if isinstance(node, t.Function) else callee(node)):
+            key = "distribution" if isinstance(node, t.Tilde) else "name"
+            setattr(copy, key, prefix + getattr(copy, key))
+        return copy
+
+    return rebuilt(tree, replace)
