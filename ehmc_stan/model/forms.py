@@ -9,7 +9,11 @@ from functools import partial
 
 from ehmc_stan.language.program import Program
 from ehmc_stan.language.rewrites.boxing import box_density
-from ehmc_stan.language.rewrites.functions import give_procedures_results, prevent_inlining, separate_overloads
+from ehmc_stan.language.rewrites.functions import (
+    give_procedures_results,
+    prevent_inlining,
+    separate_overloads,
+)
 from ehmc_stan.language.rewrites.passes import FATAL_ERRORS, FINISHING, LOWERING, Passes, rewritten
 from ehmc_stan.language.rewrites.stale_values import hide_all_values
 from ehmc_stan.language.rewrites.supplied_functions import supply_functions

@@ -71,7 +71,9 @@ def separate_overloads(tree: t.Tree) -> t.Tree:
     overloads = [each for each in tree.functions if names[each.name] > 1]
     if not overloads:
         return tree
-    numbers: dict[t.Function | None, str] = {each: f"{PREFIX}{n}_" for n, each in enumerate(overloads)}
+    numbers: dict[t.Function | None, str] = {
+        each: f"{PREFIX}{n}_" for n, each in enumerate(overloads)
+    }
 
     def replace(node: t.Node, copy: Any) -> Any:
         if isinstance(node, t.Function) and not node.body:
