@@ -69,6 +69,7 @@ OWN = """functions {
   real mine_lpdf(real y, real m) { return normal_lupdf(y | m, 2); }
   real tally_lpmf(int k, real r) { return poisson_lupmf(k | r); }
   void prior_lp(real y) { y ~ gumbel(0, 3); }
+  void half_lp(real y) { y ~ normal(0, 2) T[0, ]; }
 }"""
 NORM = stats.norm.logpdf
 
@@ -97,6 +98,7 @@ NORM = stats.norm.logpdf
         ("[x, 1]' ~ normal(0, 2) T[0, ];", stats.halfnorm.logpdf([0.3, 1], 0, 2).sum()),
         ("target += normal_lupdf(x | 1, 2);", NORM(0.3, 1, 2)),
         ("x ~ mine(1); 3 ~ tally(x);", NORM(0.3, 1, 2) + stats.poisson.logpmf(3, 0.3)),
+        ("half_lp(x);", stats.halfnorm.logpdf(0.3, 0, 2)),
         ("prior_lp(x);", stats.gumbel_r.logpdf(0.3, 0, 3)),
         ("for (i in 1:2) if (i > 1) (x + 1) ~ normal(0, 2); else {x, x} ~ normal(0, 3);",
          NORM(1.3, 0, 2) + 2 * NORM(0.3, 0, 3)),
