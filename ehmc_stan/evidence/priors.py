@@ -62,12 +62,12 @@ _CUT_OFF = (
 
 def doubts_about_priors(model: Model) -> list[str]:
     """Warn of improper priors, of flat ones, and of those that a declaration cuts off."""
-    if model.program is None:
+    if model.program is None or model.reference is None:
         return [_NO_SOURCE]
     tree = model.program.tree
     try:
         with np.errstate(all="ignore"):
-            faults = _Review(trace(tree, _data_values(model, tree))).faults()
+            faults = _Review(trace(tree, _data_values(model.reference.evaluator))).faults()
     except (ArithmeticError, LookupError, RecursionError, TypeError, ValueError) as error:
         # A branch that no draw takes is run too, and may hold an index or a size that is wrong.
         return [_NOT_FOLLOWED.format(error)]
@@ -79,9 +79,7 @@ def doubts_about_priors(model: Model) -> list[str]:
     ]
 
 
-def _data_values(model: Model, tree: t.Tree) -> Data:
-    evaluator = Evaluator(tree, model.data)
-
+def _data_values(evaluator: Evaluator) -> Data:
     def value(expression: t.Expression) -> Any:
         try:
             return evaluator.value(expression)

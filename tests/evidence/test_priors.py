@@ -11,7 +11,8 @@ from scipy import integrate
 from ehmc_stan.evidence.priors import doubts_about_priors
 from ehmc_stan.evidence.tracing import interpreter, supports
 from ehmc_stan.language.program import Program
-from ehmc_stan.model.stanc import compile_to_mir
+from ehmc_stan.model.reference import Reference
+from ehmc_stan.model.stanc import compile_as_written
 from ehmc_stan.reference.distributions import DENSITIES
 
 HEAD = """functions {
@@ -46,9 +47,10 @@ def faults(parameters, model, transformed=""):
     source = f"""{HEAD} parameters {{ {parameters} }} transformed parameters {{ {transformed} }}
         model {{ {model} }}"""
     program = Program(source, "model.stan")
-    compile_to_mir(program)
+    compile_as_written(program)
     arrays = {name: np.array(value) for name, value in DATA.items()}
-    doubts = doubts_about_priors(SimpleNamespace(program=program, data=arrays))
+    reference = Reference(program, 1, arrays)
+    doubts = doubts_about_priors(SimpleNamespace(program=program, reference=reference))
     found = [(kind, re.search(KINDS[kind], text)) for text in doubts for kind in KINDS]
     return "; ".join(f"{kind} {match[1]}" for kind, match in found if match)
 
@@ -278,6 +280,13 @@ def test_a_loaded_model_is_read_with_its_data(write_model):
     assert doubts_about_priors(load(write_model(code), {"L": 0})) == []
     (doubt,) = doubts_about_priors(load(write_model(code), {"L": 1}))
     assert "prior of a is cut off" in doubt
+
+
+def test_random_transformed_data_do_not_hide_the_sizes(write_model):
+    code = """transformed data { real y = normal_rng(0, 1); int K = 2; }
+        parameters { vector[K] a; } model { a[1] ~ normal(0, 1); y ~ normal(a, 1); }"""
+    (doubt,) = doubts_about_priors(load(write_model(code)))
+    assert "no proper prior for a" in doubt
 
 
 @pytest.mark.parametrize("name", supports.CDFS)
