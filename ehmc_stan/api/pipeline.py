@@ -23,6 +23,7 @@ from ehmc_stan.core.request import BRIDGESTAN, EMBEDDED
 from ehmc_stan.diagnostics import advice
 from ehmc_stan.diagnostics.convergence import Diagnostics, diagnose
 from ehmc_stan.model import embedded, verification
+from ehmc_stan.model.explanation import missing_bounds
 from ehmc_stan.model.inits import initial_points
 from ehmc_stan.model.model import Model
 from ehmc_stan.nuts.options import Options
@@ -193,11 +194,12 @@ class Pipeline:
         self.causes, self.diagnostics = run.causes, run.diagnostics
         self.doubts = list(run.other_doubts)
         try:
-            values = run.draws.values
-            rows = values[:, :, : self.model.layout.parameter_width]
-            rows = (
-                rows.reshape(values.shape[0] * values.shape[1], -1) if rows.size else values[0, :2]
-            )
+            chains, draws, width = run.draws.values.shape
+            rows = run.draws.values.reshape(chains * draws, width)
+            if run.draws.stats["diverging"].any() and not any("<lower=0>" in c for c in run.causes):
+                hint, evaluations = missing_bounds(self.model, rows)
+                self.causes = (hint, *run.causes) if hint else run.causes
+                runner.evaluations += evaluations
             self._check(runner, verification.verified_on_output, rows)
         finally:
             self._keep(runner, run.draws, run.calibration, earlier, start, run.seconds)

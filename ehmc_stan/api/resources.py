@@ -36,7 +36,6 @@ class Resources:
         backend, notify = self.request.backend, self.reporter.note
         with printing_to(self.console):
             loaded = load_model(model, data, seed=seed, backend=backend, notify=notify, need=need)
-        self.console.fatal = ""  # the runtime tries the generated quantities at points of its own
         checked = verified(loaded)
         warn(*checked.doubts)
         return checked

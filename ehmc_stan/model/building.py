@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from itertools import islice
 from typing import Any
 
 from numpy.typing import NDArray
@@ -16,9 +15,8 @@ from ehmc_stan.model import embedded, stanc, trial
 from ehmc_stan.model.forms import FORMS, distinct_forms
 from ehmc_stan.model.library import StanError
 from ehmc_stan.model.model import Model, Recipe, stan_message
-from ehmc_stan.model.reference import RADII, Reference, arbitrary_points
+from ehmc_stan.model.reference import RADII, Reference
 from ehmc_stan.model.runtime_messages import UnsupportedError
-from ehmc_stan.reference.failures import EvaluationError
 
 Arrays = Mapping[str, NDArray[Any]]
 
@@ -31,7 +29,7 @@ def build(
         mir = stanc.compile_to_mir(program, FORMS[recipe.form])
     inputs, evaluations = recipe.embedded_inputs(mir), 0
     if _may_crash(reference):
-        evaluations = trial.survive(inputs, _points(reference))
+        evaluations = trial.survive(inputs, reference.trial_points(2 * len(RADII)))
     try:
         handle = embedded.construct(inputs)
     except StanError as error:
@@ -98,10 +96,3 @@ def _may_crash(reference: Reference) -> bool:
 
 def _called_by(function: t.Function) -> Iterator[t.Node]:
     return reachable(function.body) if function.body else iter(())
-
-
-def _points(reference: Reference) -> list[Any]:
-    try:
-        return [*islice(arbitrary_points(reference.evaluator.dimension), 2 * len(RADII))]
-    except EvaluationError:
-        return []

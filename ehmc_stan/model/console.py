@@ -23,15 +23,10 @@ class Console:
 
     def __init__(self, show: Callable[[str], object] = len, room: int = 0) -> None:
         self.room, self.printed = room, False
-        # What the first `fatal_error` printed: see `report_fatal_errors`.
-        self.fatal = ""
         self._show, self._lock = show, threading.Lock()
         self._tail, self._withheld = "", 0
 
     def write(self, text: str) -> None:
-        if text.startswith(FATAL_MARK):
-            self.fatal = self.fatal or text
-            return
         with self._lock:
             self.printed = True
             if self.room:
@@ -62,9 +57,23 @@ def printing_to(console: Console | None) -> Iterator[None]:
         _this_thread.console = before
 
 
+@contextmanager
+def on_fatal_error(tell: Callable[[str], None]) -> Iterator[None]:
+    """Pass on what each `fatal_error` on this thread prints: see `report_fatal_errors`."""
+    _this_thread.tell = tell
+    try:
+        yield
+    finally:
+        _this_thread.tell = None
+
+
 def _receive(address: int, size: int) -> None:
-    if console := current():
-        console.write(ctypes.string_at(address, size).decode(errors="replace"))
+    text = ctypes.string_at(address, size).decode(errors="replace")
+    if text.startswith(FATAL_MARK):
+        if tell := getattr(_this_thread, "tell", None):
+            tell(text)
+    elif console := current():
+        console.write(text)
 
 
 CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_size_t)(_receive)

@@ -3,7 +3,8 @@
 import math
 import time
 from bisect import bisect_left
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +14,6 @@ from numpy.typing import NDArray
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.inputs.numbers import label, to_json
-from ehmc_stan.language.printing import show
 from ehmc_stan.language.tree import PARAMETERS
 from ehmc_stan.model.console import printing_to
 from ehmc_stan.model.layout import parse_names
@@ -40,31 +40,51 @@ def explain(model: Model, position: Floats) -> str:
 
 def explain_wall(model: Model, position: Floats) -> tuple[str, int]:
     """Explain a rejection beside the posterior's mass. Also give the evaluations that it took."""
-    evaluations = 1
+    message, probe = explain(model, position) or _NOT_FINITE, _Probe(model)
+    hint = _missing_bound(probe, position)
+    return f"{message}. {hint}" if hint else message, 1 + probe.evaluations
 
-    def is_finite(other: Floats) -> bool:
-        nonlocal evaluations
-        evaluations += 1
-        return _is_finite(model, other)
 
-    message = explain(model, position) or _NOT_FINITE
-    with printing_to(None):
-        return message + _missing_bound(model, position, is_finite), evaluations
+def missing_bounds(model: Model, rows: Floats) -> tuple[str, int]:
+    """Name a parameter whose draws come near a bound of zero that its declaration lacks.
+
+    `rows` are of output. Also give the evaluations that it took.
+    """
+    probe, unbounded = _Probe(model), _unbounded(model)
+    for variable in (each for each in model.layout.parameters if each.name in unbounded):
+        values = rows[:, variable.start : variable.stop]
+        if values.size and 0 <= values.min() < values.std(axis=0).max():
+            with suppress(StanError):
+                row = rows[values.min(axis=1).argmin(), : model.layout.parameter_width]
+                position = model.unconstrain(row)
+                position[unbounded[variable.name]] *= -1
+                if hint := _missing_bound(probe, position):
+                    return f"{hint}.", probe.evaluations
+    return "", probe.evaluations
 
 
 def explain_no_density(model: Model, position: Floats) -> str:
     """Explain a failure at one of many points that all fail."""
     message = explain(model, position) or _NOT_FINITE
-    with printing_to(None):
-        cause = _faulty_datum(model, position)
-        return message + (cause or _missing_bound(model, position, lambda x: _is_finite(model, x)))
+    if cause := _faulty_datum(model, position):
+        return f"{message}{cause}."
+    hint = _missing_bound(_Probe(model), position)
+    return f"{message}. {hint}." if hint else message
 
 
-def _is_finite(model: Model, position: Floats) -> bool:
-    try:
-        return bool(np.isfinite(np.hstack(model.gradient(position))).all())
-    except StanError:
-        return False
+class _Probe:
+    """Tests points of a model, and counts them."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.evaluations = model, 0
+
+    def is_finite(self, position: Floats) -> bool:
+        self.evaluations += 1
+        try:
+            with printing_to(None):
+                return bool(np.isfinite(np.hstack(self.model.gradient(position))).all())
+        except StanError:
+            return False
 
 
 def _density_failure(model: Model, position: Floats) -> str:
@@ -103,24 +123,33 @@ def _placed(model: Model, message: str, found: object) -> str:
     return message if ", line " in message else located(reference.program, message, line)
 
 
-def _missing_bound(model: Model, position: Floats, is_finite: Callable[[Floats], bool]) -> str:
-    """Name a parameter without a lower bound whose sign alone makes the point fail."""
+def _unbounded(model: Model) -> dict[str, slice]:
+    """Give the coordinates of each parameter that has no constraint or transform."""
     declared = model.program.tree.declarations(PARAMETERS) if model.program else ()
-    kinds = {each.name: each.declared for each in declared}
-    for variable in parse_names(model.parameter_handle.unconstrained_names()):
-        kind, part = kinds.get(variable.name), slice(variable.start, variable.stop)
-        if kind is None or kind.is_structured or kind.lower or kind.upper or kind.offset:
-            continue
+    names = {
+        each.name
+        for each in declared
+        if not (
+            each.declared.is_structured
+            or each.declared.lower
+            or each.declared.upper
+            or each.declared.offset
+        )
+    }
+    variables = parse_names(model.parameter_handle.unconstrained_names()) if names else ()
+    return {each.name: slice(each.start, each.stop) for each in variables if each.name in names}
+
+
+def _missing_bound(probe: _Probe, position: Floats) -> str:
+    """Name a parameter without a lower bound whose sign alone makes the point fail."""
+    for name, part in _unbounded(probe.model).items():
         if (negative := position[part] < 0).any():
             # The density must end at zero, and not at some other negative value.
             positive, nearly = position.copy(), position.copy()
             positive[part][negative] *= -1
             nearly[part][negative] = -np.finfo(float).eps
-            if is_finite(positive) and not is_finite(nearly):
-                return (
-                    f". '{variable.name}' must not be negative, but is declared as {show(kind)}, "
-                    "without <lower=0>"
-                )
+            if not probe.is_finite(nearly) and probe.is_finite(positive):
+                return f"'{name}' must not be negative, but its declaration lacks <lower=0>"
     return ""
 
 
@@ -146,10 +175,11 @@ def _faulty_datum(model: Model, position: Floats) -> str:
         for name, index in mended:
             changed[name][index] = ordinary[name][0] if len(ordinary[name]) else 1
         try:
-            other = replace(model.recipe, data=to_json(data | changed)).build()
+            with printing_to(None):
+                other = replace(model.recipe, data=to_json(data | changed)).build()
         except EhmcError:
             return True
-        return other.dimension != model.dimension or not _is_finite(other, position)
+        return other.dimension != model.dimension or not _Probe(other).is_finite(position)
 
     for suspects in filter(None, _suspects(data)):
         if not fails_with(suspects):

@@ -5,11 +5,9 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from itertools import islice
 from pathlib import Path
 from typing import Any, Literal
 
-from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.request import BACKENDS, BRIDGESTAN, EMBEDDED
 from ehmc_stan.inputs.data import Data, check_data, clean_data
@@ -24,9 +22,9 @@ from ehmc_stan.model.culprit import first_fault, place_of
 from ehmc_stan.model.explanation import missing_data
 from ehmc_stan.model.library import Handle, StanError, open_library
 from ehmc_stan.model.model import Model, Recipe, stan_message
-from ehmc_stan.model.reference import RADII, ProgramError, Reference, arbitrary_points
+from ehmc_stan.model.reference import ProgramError, Reference
 from ehmc_stan.model.runtime_messages import UnsupportedError
-from ehmc_stan.reference.failures import DomainError, EvaluationError, FatalError
+from ehmc_stan.reference.failures import DomainError, FatalError
 
 _LIBRARY_SUFFIXES = (".so", ".dylib", ".dll")
 _STAN_CODE = re.compile(r"\b(data|parameters|model|quantities)\s*\{.*;", re.DOTALL)
@@ -118,23 +116,12 @@ class _Loader:
             model.doubts = (f"The embedded backend was used instead. {self.failure}",)
         return model
 
-    def _trial_points(self) -> list[Floats]:
-        try:
-            return [*islice(arbitrary_points(self.reference.evaluator.dimension), len(RADII))]
-        except EvaluationError:
-            return []
-
     def _refuse_mistakes(self) -> None:
         """Raise what Stan would raise at once, before the runtime can accept it or crash on it."""
         reference = self.reference
         if isinstance(failure := reference.prepare(), DomainError | FatalError):
             raise self._cannot_start(reference.describe(failure))
-        stops = []
-        for point in self._trial_points():
-            if not isinstance(found := reference.density(point), DomainError | FatalError):
-                return
-            stops += [found] * isinstance(found, FatalError)
-        reference.stop_if_fatal(next(iter(stops), None))
+        reference.stop_if_bound_to()
 
     def _cannot_start(self, message: str) -> EhmcError:
         start = f"'{self.program.path}' cannot start with {self.data.source}"
@@ -142,7 +129,7 @@ class _Loader:
 
     def _after_refusal(self, reason: str) -> Model:
         """Tell a mistake in the program from a limit of the runtime, and deal with either."""
-        reference, points = self.reference, self._trial_points()
+        reference, points = self.reference, self.reference.trial_points()
         outputs = [reference.output(point, 1) for point in points]
         for found in (*map(reference.density, points), *outputs):
             reference.stop_if_fatal(found)

@@ -19,7 +19,6 @@ from ehmc_stan.inputs.data import check_data
 from ehmc_stan.inputs.values import read_values
 from ehmc_stan.language.program import Origin, Program
 from ehmc_stan.language.rewrites.passes import FATAL_ERRORS, rewritten
-from ehmc_stan.language.rewrites.statements import read_fatal_report
 from ehmc_stan.language.traversal import symbols_in
 from ehmc_stan.language.tree import (
     DATA,
@@ -33,7 +32,7 @@ from ehmc_stan.model import compiled, embedded, stanc
 from ehmc_stan.model.forms import FORMS
 from ehmc_stan.model.layout import label_coordinates, read_layout
 from ehmc_stan.model.library import Handle, Library, NativeObject, StanError
-from ehmc_stan.model.reference import Reference, stopped
+from ehmc_stan.model.reference import Reference
 from ehmc_stan.model.runtime_messages import UnsupportedError, simplify_message
 from ehmc_stan.model.switches import Switches, switched_on
 from ehmc_stan.reference.failures import EvaluationError
@@ -243,11 +242,6 @@ class Model:
                     row[: len(values)] = values
                     break
         return rows
-
-    def stop_if_reported(self, printed: str) -> None:
-        """Raise the error of a `fatal_error`, if that is what a console has kept."""
-        if printed and self.program:
-            raise stopped(self.program, *read_fatal_report(printed))
 
     @cached_property
     def parameter_handle(self) -> Handle:

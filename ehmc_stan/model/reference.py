@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
+from itertools import islice
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,7 +15,7 @@ from ehmc_stan.language.program import Program
 from ehmc_stan.language.tree import GENERATED, MODEL, TRANSFORMED
 from ehmc_stan.model.stan_library import StanLibrary
 from ehmc_stan.reference.evaluation import Density, Evaluator
-from ehmc_stan.reference.failures import EvaluationError, FatalError
+from ehmc_stan.reference.failures import DomainError, EvaluationError, FatalError, RequestedError
 
 Result = TypeVar("Result")
 Noise = np.random.Generator | None
@@ -50,6 +51,7 @@ class Reference:
         self.evaluator = Evaluator(program.tree, data or {}, StanLibrary(), seed)
         self._lock = threading.Lock()
         self._densities: dict[bytes, Density | EvaluationError] = {}
+        self._last_output: tuple[object, dict[str, Any] | EvaluationError] = None, {}
 
     @cached_property
     def density_flow(self) -> Dependence:
@@ -62,6 +64,29 @@ class Reference:
     @property
     def is_approximate(self) -> bool:
         return self.evaluator.state.is_approximate
+
+    def trial_points(self, count: int = len(RADII)) -> list[Floats]:
+        """Give the first arbitrary points, or none if the sizes cannot be evaluated."""
+        try:
+            return [*islice(arbitrary_points(self.evaluator.dimension), count)]
+        except EvaluationError:
+            return []
+
+    def stop_if_bound_to(self) -> None:
+        """Raise the error at which Stan would end any run of this program."""
+        stops = []
+        for point in self.trial_points():
+            found = self.density(point)
+            if not isinstance(found, DomainError | FatalError):
+                has_output = self.program.tree.statements(GENERATED)
+                if has_output and not self.output_flow.decisions:
+                    self.stop_if_fatal(self.output(point, 1))
+                return
+            # A program may guard its own domain, which need not have these points in it.
+            if not (isinstance(found, RequestedError) and self.density_flow.decisions):
+                stops.append(found)
+        for found in stops:
+            self.stop_if_fatal(found)
 
     def prepare(self) -> EvaluationError | None:
         """Run the transformed data."""
@@ -77,7 +102,12 @@ class Reference:
     def output(
         self, position: Floats, seed: int, noise: Noise = None
     ) -> dict[str, Any] | EvaluationError:
-        return self._attempt(self.evaluator.output, position, seed, noise)
+        key = position.tobytes(), seed
+        if noise or self._last_output[0] != key:
+            found = self._attempt(self.evaluator.output, position, seed, noise)
+            self._last_output = None if noise else key, found
+            return found
+        return self._last_output[1]
 
     def describe(self, failure: EvaluationError) -> str:
         return located(self.program, str(failure), failure.line)

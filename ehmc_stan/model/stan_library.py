@@ -4,6 +4,7 @@ Each call is a program of its own, which the embedded runtime's interpreter runs
 no lowering or optimization of the user's program has a part in it.
 """
 
+import atexit
 import re
 from collections.abc import Callable
 from functools import lru_cache, partial
@@ -164,3 +165,10 @@ def _draw(
     except (StanError, EhmcError, UnsupportedError) as error:
         raise _failure(name, error) from None
     return row.astype(np.int64 if result.base == "int" else float).reshape(drawn, order="F")[()]
+
+
+@atexit.register
+def forget_programs() -> None:
+    """Free them now. Their finalizers need the runtime's module, which is gone at Python's end."""
+    _function.cache_clear()
+    _random_program.cache_clear()

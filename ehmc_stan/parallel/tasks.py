@@ -6,13 +6,17 @@ pickled, so a job gives the same answer wherever it runs.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from ehmc_stan.core.arrays import Integers
-from ehmc_stan.model.console import Console
+from ehmc_stan.language.rewrites.statements import read_fatal_report
+from ehmc_stan.model.console import Console, on_fatal_error
 from ehmc_stan.model.model import Model
+from ehmc_stan.model.reference import stopped
+from ehmc_stan.native.control import STOP
 from ehmc_stan.parallel.journal import Journal, key_of
 
 Result = TypeVar("Result")
@@ -30,6 +34,23 @@ class TaskContext:
 
     model: Model
     control: Integers
+
+    @contextmanager
+    def heeding_fatal_errors(self) -> Iterator[None]:
+        """Stop a loop at a `fatal_error`, and raise it.
+
+        Elsewhere that only rejects its point, since calibration looks far beyond the posterior.
+        """
+        reports: list[str] = []
+
+        def stop(printed: str) -> None:
+            reports.append(printed)
+            self.control[STOP] = 1
+
+        with on_fatal_error(stop):
+            yield
+        if reports and self.model.program:
+            raise stopped(self.model.program, *read_fatal_report(reports[0]))
 
 
 class Stopped(KeyboardInterrupt):

@@ -159,7 +159,6 @@ class ThreadRunner(Runner):
         futures: list[Future[None]] = []
 
         def report() -> None:
-            self.model.stop_if_reported(self.console.fatal)
             self.tally(self.evaluations + batch.total(EVALUATIONS))
             if watch:
                 watch(batch.total(DONE))

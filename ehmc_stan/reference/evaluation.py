@@ -24,8 +24,8 @@ from ehmc_stan.reference.expressions import variable
 from ehmc_stan.reference.failures import (
     DomainError,
     EvaluationError,
-    FatalError,
     NotEvaluatedError,
+    RequestedError,
 )
 from ehmc_stan.reference.linking import Library, link
 from ehmc_stan.reference.solvers import call_with_function
@@ -66,7 +66,7 @@ def _from_data(value: Any) -> Any:
 
 _NAMESPACE: dict[str, Any] = {
     **vars(containers),
-    **{each.__name__: each for each in (DomainError, FatalError, partial, deepcopy)},
+    **{each.__name__: each for each in (DomainError, RequestedError, partial, deepcopy)},
     "call_with_function": call_with_function,
     "check_constraint": check_constraint,
     "message": _message,

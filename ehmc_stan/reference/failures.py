@@ -12,7 +12,11 @@ class DomainError(EvaluationError):
 
 
 class FatalError(EvaluationError):
-    """A `fatal_error`, an index out of range or sizes that differ. Stan ends the run."""
+    """An index out of range or sizes that differ, for instance. Stan ends the run."""
+
+
+class RequestedError(FatalError):
+    """A `fatal_error`."""
 
 
 class NotEvaluatedError(EvaluationError):

@@ -10,7 +10,7 @@ from ehmc_stan.language.scopes import is_single
 from ehmc_stan.language.traversal import assigned_names, find, symbols_in
 from ehmc_stan.reference.expressions import ExpressionTranslator, label, variable
 
-_ENDINGS = {"reject": "DomainError", "fatal_error": "FatalError"}
+_ENDINGS = {"reject": "DomainError", "fatal_error": "RequestedError"}
 
 
 class Translator(ExpressionTranslator):

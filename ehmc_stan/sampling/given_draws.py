@@ -119,7 +119,10 @@ def write_output(
     """
     model, failed = context.model, np.zeros(len(out), np.int64)
     rng = model.new_rng(seed)
-    _constrain_rows(context.control, model.constrain_address, rng.address, positions, out, failed)
+    with context.heeding_fatal_errors():
+        _constrain_rows(
+            context.control, model.constrain_address, rng.address, positions, out, failed
+        )
     if not len(rows := np.flatnonzero(failed)):
         return 0, ""
     out[rows] = model.constrain_parameters(positions[rows])

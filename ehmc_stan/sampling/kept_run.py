@@ -169,7 +169,8 @@ def _run_chain(
             reason = explain(model, points[0, THETA, :-2]) or "the density is not finite"
             raise EhmcError(f"A chain cannot start at its particle. Stan's last message: {reason}")
         state, rng = first_state(points, components), np.random.default_rng(origin.seed)
-    chain, state = continue_chains(context, sampler, state, rng, slots, thin, output_seeds)
+    with context.heeding_fatal_errors():
+        chain, state = continue_chains(context, sampler, state, rng, slots, thin, output_seeds)
     message = ""
     if len(failed := np.flatnonzero(chain.statistics[0, :, FAILED])):
         positions = chain.values[0, failed, : model.dimension]

@@ -1,8 +1,8 @@
-"""The embedded runtime: its optimized path against its plain one, and the time to load data."""
+"""The embedded runtime: the cost of checking it, and the time to load data."""
 
 import tempfile
 import time
-from collections import Counter
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -12,79 +12,71 @@ import stanli
 
 import ehmc_stan
 from bench import posteriordb, samplers
-from bench.problem import MODELS, Problem
+from bench.problem import MODELS
 from bench.tables import geometric_mean, print_table
-from ehmc_stan.api import pipeline, resources
-from ehmc_stan.model import cross_check, embedded
+from ehmc_stan.api import resources
+from ehmc_stan.language.program import Program
+from ehmc_stan.model import building, embedded, forms, stan_library, trial, verification
 from ehmc_stan.model.loading import load_model
+from ehmc_stan.model.reference import Reference
 
-POINTS, TRIES = 8, 20
-RADII = np.geomspace(2, 0.05, POINTS)
 # With 10 covariates, this many rows make 100 MB of JSON.
 ROWS = 505_000
+# A call's share is the median of this many.
+REPEATS = 3
+
+# Where a call parses, rewrites or checks its program.
+_STAGES = (
+    (Program.tree, "func"),
+    (forms, "rewritten"),
+    (embedded, "switches_for"),
+    (building, "_may_crash"),
+    (trial, "survive"),
+    (Reference, "prepare"),
+    (Reference, "stop_if_bound_to"),
+    (resources, "verified"),
+    *((verification, name) for name in ("verified_on", "verified_on_output", "needs_many_points")),
+)
 
 
-def _outcome(problem: Problem) -> tuple[str, str]:
-    try:
-        model = load_model(problem.program, problem.data, seed=1, backend="embedded")
-    except ehmc_stan.EhmcError as error:
-        return "does not load", str(error)[-300:]
-    rng = np.random.default_rng(1)
-    for _ in range(TRIES):  # a solver can fail at most points
-        points = rng.uniform(-1, 1, (POINTS, model.dimension)) * RADII[:, None]
-        densities = cross_check.evaluate_path(model, points, [], np.inf).densities
-        if any(density is not None for density in densities):
-            break
-    plain, _ = cross_check.evaluate_plain(model, points, points)
-    if plain is None:
-        return "has no plain path", ""
-    ours = cross_check.evaluate_path(model, points, points[: len(plain.outputs)], np.inf)
-    if kind := cross_check.mismatch(ours, plain):
-        return "differs", kind
-    if all(density is None for density in ours.densities):
-        return "fails at every point on both", ""
-    if model.layout.width > model.layout.parameter_width and not plain.outputs:
-        return "has no plain output", ""
-    return "the same", " ".join(cross_check.verified(model).doubts)[:200]
+class _Stopwatch:
+    """Adds up the time in some functions, once where one calls another."""
 
+    def __init__(self) -> None:
+        self.seconds, self._is_running = 0.0, False
 
-def paths(checkout: Path) -> None:
-    """Compare density, gradient and output on every posterior, with the same random numbers."""
-    outcomes: Counter[str] = Counter()
-    rows = []
-    for name in (*posteriordb.SUITE, *posteriordb.names_outside_suite(checkout)):
-        problem = posteriordb.load(checkout, name)
-        outcome, detail = _outcome(problem) if problem else ("no data", "")
-        outcomes[outcome] += 1
-        if detail or outcome != "the same":
-            rows.append([name, outcome, detail])
-    print_table(["posterior", "outcome", "detail"], rows)
-    print_table(["outcome", "posteriors"], map(list, outcomes.most_common()))
-
-
-def check_share(checkout: Path) -> None:
-    """Print the share of a run's CPU time that the checks of the runtime take, on the suite."""
-    spent = [0.0]
-
-    def timed(check: Callable[..., object]) -> Callable[..., object]:
+    def timed(self, function: Callable[..., object]) -> Callable[..., object]:
         def run(*arguments: object) -> object:
-            start, result = time.process_time(), check(*arguments)
-            spent[0] += time.process_time() - start
-            return result
+            if self._is_running:
+                return function(*arguments)
+            start, self._is_running = time.perf_counter(), True
+            try:
+                return function(*arguments)
+            finally:
+                self.seconds += time.perf_counter() - start
+                self._is_running = False
 
         return run
 
-    resources.verified = timed(resources.verified)
-    pipeline.verified_in_branches = timed(pipeline.verified_in_branches)
-    ratios = {}
-    for name in (posteriordb.SUITE[0], *posteriordb.SUITE):  # the first run loads the code
-        spent[0], start = 0.0, time.process_time()
-        samplers.run_ehmc(posteriordb.load(checkout, name), 1)
-        whole = time.process_time() - start
-        ratios[name] = whole / (whole - spent[0])
-    worst = max(ratios, key=ratios.__getitem__)
-    mean, most = geometric_mean(ratios.values()) - 1, ratios[worst] - 1
-    print(f"The checks add {mean:.1%} to the suite, and at most {most:.1%}, on {worst}.")
+
+def check_share(checkout: Path) -> None:
+    """Print the share of a call's time that parsing and checking take, on the suite."""
+    watch, rows = _Stopwatch(), []
+    warnings.simplefilter("ignore", ehmc_stan.EhmcWarning)
+    for owner, name in _STAGES:
+        setattr(owner, name, watch.timed(getattr(owner, name)))
+    samplers.run_ehmc(posteriordb.load(checkout, posteriordb.SUITE[0]), 1)  # which loads the code
+    for name in posteriordb.SUITE:
+        problem, times = posteriordb.load(checkout, name), []
+        for seed in range(1, REPEATS + 1):
+            stan_library.forget_programs()
+            watch.seconds, start = 0.0, time.perf_counter()
+            ehmc_stan.sample(problem.program, problem.data, seed=seed, show_progress=False)
+            times.append((watch.seconds, time.perf_counter() - start))
+        checks, whole = np.median(times, axis=0)
+        rows.append([name, 1000 * checks, 1000 * whole, 100 * checks / whole])
+    print_table(["posterior", "parsing and checks, ms", "call, ms", "share, %"], rows)
+    print(f"The geometric mean of the shares is {geometric_mean(r[3] for r in rows):.1f}%.")
 
 
 def loading() -> None:
@@ -116,4 +108,3 @@ def loading() -> None:
 def runtime(checkout: Path) -> None:
     loading()
     check_share(checkout)
-    paths(checkout)
