@@ -11,6 +11,7 @@ from snippets import assert_computes, density, handle_of, literal, output, rewri
 from ehmc_stan.language import tree as t
 from ehmc_stan.language.library.catalog import definitions, resolved
 from ehmc_stan.language.printing import show
+from ehmc_stan.language.rewrites.statements import FATAL_MARK
 from ehmc_stan.language.rewrites.supplied_functions import supply_functions
 from ehmc_stan.language.traversal import find, walk
 from ehmc_stan.model.library import StanError
@@ -351,5 +352,7 @@ def test_bad_arguments_are_named(expression, message):
     ],
 )
 def test_sizes_that_do_not_match_are_fatal(expression, message):
-    with pytest.raises(Exception, match=f"fatal: {message}"):
-        handle_of(f"transformed data {{ real x = {expression}; }}")
+    source = f"transformed data {{ real x = {expression}; }}"
+    assert FATAL_MARK in rewritten(source)
+    with pytest.raises(Exception, match=message):
+        handle_of(source)

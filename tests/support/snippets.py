@@ -1,32 +1,25 @@
-"""Evaluating a few Stan statements on the embedded runtime, after some rewrites of their tree."""
+"""Evaluating a few Stan statements on the embedded runtime, after the usual rewrites."""
 
 import numpy as np
 
-from ehmc_stan.language.parsing import parse
-from ehmc_stan.language.printing import show
-from ehmc_stan.language.rewrites.supplied_functions import supply_functions
-from ehmc_stan.language.scopes import resolve
+from ehmc_stan.language.program import Program
+from ehmc_stan.language.rewrites import passes
 from ehmc_stan.model import embedded
-
-REWRITES = (supply_functions,)
+from ehmc_stan.model.forms import FORMS
+from ehmc_stan.model.stanc import compile_to_mir
 
 
 def tree_of(source):
-    return resolve(parse(source))
+    return Program(source, "").tree
 
 
 def rewritten(source):
-    tree = tree_of(source)
-    for rewrite in REWRITES:
-        tree = resolve(rewrite(tree))
-    return show(tree)
+    return passes.rewritten(Program(source, ""), FORMS[0]).program.source
 
 
 def handle_of(source):
-    """The runtime has no `fatal_error`, so one becomes a rejection that starts with "fatal"."""
-    import stanli
-
-    mir = stanli.stan_to_mir(rewritten(source).replace("fatal_error(", 'reject("fatal: ", '))
+    """Build the first form of a program, with no check that would try another."""
+    mir = compile_to_mir(Program(source, ""), FORMS[0])
     return embedded.construct(embedded.Inputs(mir, "{}", 1))
 
 

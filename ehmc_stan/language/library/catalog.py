@@ -17,7 +17,7 @@ from ehmc_stan.language.parsing import parse_statements
 from ehmc_stan.language.scopes import normalized_name, resolve
 from ehmc_stan.language.traversal import find, rebuilt
 
-_DEFINITION = re.compile(r"^(?:// for (\w+) in (.+)\n)?([a-z](?:.*\n)+?\})$", re.MULTILINE)
+_DEFINITION = re.compile(r"^(?:// for (\w+) in (.+)\n)?(\w(?:.*\n)+?\})$", re.MULTILINE)
 _WORD = re.compile(r"(?:array\[,*\] )?\w+")
 _NAME = re.compile(r"^\w[\w\[\], ]*? (\w+)\(")
 
@@ -46,11 +46,22 @@ def heading(text: str) -> t.Function:
     return _parsed(text[: text.index("{")] + "{}")
 
 
+def takes_complex(text: str) -> bool:
+    return "complex" in text[text.index("(") : text.index(")")]
+
+
 @cache
 def resolved(text: str) -> t.Function:
-    """Give a definition with its types. Its calls of the library's functions refer to headings."""
+    """Give a definition with its types.
+
+    The headings of the library's functions give the types of their calls. Those that take complex
+    numbers are left out, since they would take the calls of Stan's real forms too.
+    """
     function = _parsed(text)
     called = {normalized_name(call.name) for call in find(t.Call, function)}
-    others = [rebuilt(heading(each)) for name in called for each in definitions().get(name, ())]
+    texts = [each for name in called for each in definitions().get(name, ())]
+    others = [rebuilt(heading(each)) for each in texts if not takes_complex(each)]
+    name, function.name = function.name, ""
     resolve(t.Tree((t.ProgramBlock(t.FUNCTIONS, (*others, function)),)))
+    function.name = name
     return function

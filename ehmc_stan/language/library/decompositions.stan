@@ -52,7 +52,8 @@ matrix qr_thin_R(matrix A) {
 }
 
 matrix qr_R(matrix A) {
-  return append_row(qr_thin_R(A), rep_matrix(0, rows(A) > cols(A) ? rows(A) - cols(A) : 0, cols(A)));
+  int below = rows(A) > cols(A) ? rows(A) - cols(A) : 0;
+  return append_row(qr_thin_R(A), rep_matrix(0, below, cols(A)));
 }
 
 // Each reflection has the determinant -1, and so has each change of a column's sign.

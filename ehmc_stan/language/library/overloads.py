@@ -7,7 +7,8 @@ vector gets a definition that converts it. A call with one more dimension gets o
 from collections.abc import Sequence
 from functools import cache
 
-from ehmc_stan.language.library.catalog import definitions, heading
+from ehmc_stan.language.library import complex_parts
+from ehmc_stan.language.library.catalog import definitions, heading, takes_complex
 from ehmc_stan.language.scopes import indexed_type
 from ehmc_stan.language.signatures import result_type
 from ehmc_stan.language.types import ROW_VECTOR, VECTOR, Type, promotions
@@ -21,17 +22,30 @@ _FREE_SIZES = {
     ("stochastic_row",): ("{m}", "{n} - 1"),
     ("corr_", "cholesky_factor_corr"): ("({m} * ({m} - 1)) %/% 2",),
     ("cov_", "cholesky_factor_cov"): ("({n} * ({n} + 1)) %/% 2 + ({m} - {n}) * {n}",),
-    ("",): ("{m}",),
+    ("",): ("{m}", "{n}"),
 }
+# The runtime's interpreter gives wrong values for the vectorized forms of these.
+_VECTORIZED = {"student_t_lccdf": "student_t_lcdf(-x1 | x2, -x3, x4)"}
+
+
+@cache
+def supplied_names() -> frozenset[str]:
+    """Name the functions that may have a definition."""
+    return complex_parts.NAMES.union(definitions(), _VECTORIZED)
 
 
 @cache
 def definition_for(name: str, given: tuple[Type, ...]) -> str | None:
     """Give the text of the definition that takes these types, if the library can make one."""
+    if value := complex_parts.value_of(name, given):
+        return _function(name, given, f"return {value};")
+    if name in _VECTORIZED and not all(kind.is_scalar for kind in given):
+        return _function(name, given, f"return {_VECTORIZED[name]};")
+    is_complex = any(kind.is_complex for kind in given)
     options = {
         text: [each.type for each in heading(text).arguments]
         for text in definitions().get(name, ())
-        if len(heading(text).arguments) == len(given)
+        if (is_complex or not takes_complex(text)) and len(heading(text).arguments) == len(given)
     }
     steps = {text: list(map(promotions, given, wanted)) for text, wanted in options.items()}
     if fitting := [text for text in options if None not in steps[text]]:
@@ -44,6 +58,9 @@ def definition_for(name: str, given: tuple[Type, ...]) -> str | None:
         for wanted in options.values():
             if looped := _looped(name, given, wanted):
                 return _function(name, given, looped)
+    if name == "to_complex" or (is_complex and name in ("abs", "conj", "pow")):
+        looped = _looped(name, given, [kind.element for kind in given], is_built_in=True)
+        return looped and _function(name, given, looped)
     return None
 
 
@@ -65,7 +82,9 @@ def _converted(value: str, given: Type, wanted: Type) -> str | None:
     return f"as_vectors({value})" if is_transposed else None
 
 
-def _looped(name: str, given: tuple[Type, ...], wanted: list[Type]) -> str | None:
+def _looped(
+    name: str, given: tuple[Type, ...], wanted: list[Type], is_built_in: bool = False
+) -> str | None:
     """Write the loop over the first index of the arguments that have too many."""
     names = _names(given)
     extra = [
@@ -73,7 +92,7 @@ def _looped(name: str, given: tuple[Type, ...], wanted: list[Type]) -> str | Non
         for kind, goal in zip(given, wanted, strict=True)
     ]
     inner = [indexed_type(k, [False]) if more else k for k, more in zip(given, extra, strict=True)]
-    if not any(extra) or definition_for(name, tuple(inner)) is None:
+    if not any(extra) or not (is_built_in or definition_for(name, tuple(inner))):
         return None
     first, *others = (x for x, more in zip(names, extra, strict=True) if more)
     checks = "".join(
@@ -92,7 +111,7 @@ def _looped(name: str, given: tuple[Type, ...], wanted: list[Type]) -> str | Non
     levels = [first + "[1]" * depth for depth in range(result.array_rank + 1)]
     counts = [f"size({level})" for level in levels[:-1]]
     free = next(sizes for start, sizes in _FREE_SIZES.items() if name.startswith(start))
-    for size in free[: result.element.rank]:
+    for size in free[result.form == "row_vector" :][: result.element.rank]:
         counts.append(size.format(m=f"rows({levels[-1]})", n=f"cols({levels[-1]})"))
     sizes = [
         "".join(f"{outer} == 0 ? 0 : " for outer in counts[: min(depth, result.array_rank)]) + count

@@ -9,14 +9,16 @@ from functools import cached_property
 from ehmc_stan.language import tree as t
 from ehmc_stan.language.library.catalog import definitions
 from ehmc_stan.language.scopes import normalized_name
-from ehmc_stan.language.traversal import callee, find, reachable, symbols_in
+from ehmc_stan.language.traversal import callee, find, reachable, symbols_in, walk
 from ehmc_stan.language.types import INT, REAL
 
 _BRANCHES, _DENSITY, _INTERPRETER = "in_branches.stan", "in_density.stan", "in_interpreter.stan"
+# These are needed in branches and in the interpreter, whose kernel accepts a negative scale.
+_IN_BOTH = ("csr_matrix_times_vector", "gp_exp_quad_cov")
 
 
 def _file(call: t.Call, text: str) -> str | None:
-    return definitions()[normalized_name(call.name)].get(text)
+    return definitions().get(normalized_name(call.name), {}).get(text)
 
 
 def is_general(call: t.Call, text: str) -> bool:
@@ -39,10 +41,10 @@ class Places:
 
     def need(self, call: t.Call, text: str) -> bool:
         file = _file(call, text)
+        if call.name in _IN_BOTH and file in (_BRANCHES, _INTERPRETER):
+            return call in self._interpreted or call in self._branches
         if file == _INTERPRETER:
-            # No evaluator but the density's has the sparse product.
-            is_sparse = call.name == "csr_matrix_times_vector"
-            return call in self._interpreted or (is_sparse and call in self._branches)
+            return call in self._interpreted
         if file == _BRANCHES:
             return call in self._branches
         if file == _DENSITY:
@@ -62,7 +64,9 @@ class Places:
 
     @cached_property
     def _interpreted(self) -> set[t.Node]:
-        """Irregular output is interpreted too, but that is not worth a slower density."""
+        """A program of functions alone is interpreted. So may be what only the output calls."""
+        if all(block.name == t.FUNCTIONS for block in self._tree.blocks):
+            return set(walk(self._tree))
         callbacks = [function for name in find(t.Name, self._tree) if (function := callee(name))]
         solved = [f for f in callbacks if f.returns != REAL or f.arguments[0].type == REAL]
         output = set(reachable(*self._tree.statements(t.GENERATED))) - self._density

@@ -49,7 +49,8 @@ vector multi_student_t_cholesky_rng(real nu, vector mu, matrix L) {
   check_square(L, "the scale");
   check_match(rows(L), rows(mu), "the rows of the scale and of the location");
   check(is_cholesky_factor(L), "the scale is not a Cholesky factor");
-  return mu + sqrt(nu / chi_square_rng(nu)) * (L * to_vector(normal_rng(rep_vector(0, rows(L)), 1)));
+  vector[rows(L)] z = to_vector(normal_rng(rep_vector(0, rows(L)), 1));
+  return mu + sqrt(nu / chi_square_rng(nu)) * (L * z);
 }
 
 array[] vector multi_student_t_cholesky_rng(real nu, array[] vector mu, matrix L) {

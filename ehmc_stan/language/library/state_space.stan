@@ -5,7 +5,7 @@
 matrix relative_densities(matrix log_omega, matrix Gamma, vector rho) {
   check_square(Gamma, "the transition matrix");
   check_match(rows(Gamma), rows(log_omega), "the rows of the transitions and of the log densities");
-  check_match(rows(Gamma), rows(rho), "the rows of the transitions and of the initial distribution");
+  check_match(rows(Gamma), rows(rho), "the rows of the transitions and of the first state");
   check_simplex(rho, "the initial distribution");
   for (k in 1:rows(Gamma)) {
     check_simplex(Gamma[k], "a row of the transition matrix");

@@ -4,11 +4,13 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from ehmc_stan.language.program import Program
+from ehmc_stan.language.rewrites.complex_numbers import pair_complex_numbers
 from ehmc_stan.language.rewrites.functions import give_procedures_results
 from ehmc_stan.language.rewrites.stale_values import hide_branch_values
 from ehmc_stan.language.rewrites.statements import jacobian_as_target, report_fatal_errors
 from ehmc_stan.language.rewrites.supplied_functions import supply_functions
 from ehmc_stan.language.rewrites.truncation import expand_truncations
+from ehmc_stan.language.rewrites.tuples import split_tuples
 from ehmc_stan.language.scopes import resolve
 from ehmc_stan.language.tree import Tree
 
@@ -19,6 +21,8 @@ Passes = Mapping[str, Callable[[Tree], Tree]]
 # These replace what the runtime lacks by what it has.
 LOWERING: Passes = {
     "truncation": expand_truncations,
+    "tuples": split_tuples,
+    "complex numbers": pair_complex_numbers,
     "supplied functions": supply_functions,
     "jacobian": jacobian_as_target,
 }

@@ -2,15 +2,18 @@
 
 import re
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
+from ehmc_stan.language import signatures
 from ehmc_stan.language import tree as t
 from ehmc_stan.language.library import checks
-from ehmc_stan.language.library.catalog import definitions, resolved
-from ehmc_stan.language.library.overloads import definition_for
+from ehmc_stan.language.library.catalog import resolved
+from ehmc_stan.language.library.overloads import definition_for, supplied_names
 from ehmc_stan.language.library.places import Places, is_general
+from ehmc_stan.language.rewrites.editing import PREFIX
 from ehmc_stan.language.scopes import normalized_name
-from ehmc_stan.language.traversal import find, rebuilt, walk
+from ehmc_stan.language.signatures import operator_function
+from ehmc_stan.language.traversal import children, find, rebuilt, walk
 from ehmc_stan.language.types import INT
 
 _SUFFIX = re.compile(r"(_lu?p[dm]f|_rng)?$")
@@ -20,7 +23,8 @@ _NAMED = (t.Name, t.Declare, t.Argument, t.For, t.ForEach)
 def supply_functions(tree: t.Tree) -> t.Tree:
     """Give a tree that calls and holds our definitions, or the same one if it needs none."""
     places = Places(tree)
-    wanted = {node: text for node in walk(tree) if (text := _definition(node))}
+    calls = (x for kind in (t.Call, t.Tilde, t.Binary, t.Unary) for x in find(kind, tree))
+    wanted = {node: text for node in calls if (text := _definition(node))}
     wanted = {node: text for node, text in wanted.items() if places.need(_call(node), text)}
     if not wanted:
         return tree
@@ -36,16 +40,27 @@ def supply_functions(tree: t.Tree) -> t.Tree:
 
 
 def _call(node: Any) -> t.Call:
+    """Give the call that an operator or a `~` stands for."""
+    if isinstance(node, t.Binary):
+        return t.Call(operator_function(node.operator, node.right.type), (node.left, node.right))
+    if isinstance(node, t.Unary):
+        return t.Call(signatures.PREFIX[node.operator], (node.operand,))
     call: t.Call = node.density if isinstance(node, t.Tilde) else node
     return call
 
 
+def _is_complex_operator(node: t.Node) -> bool:
+    if isinstance(node, t.Binary):
+        return node.left.type.is_complex or node.right.type.is_complex
+    return isinstance(node, t.Unary) and node.type.is_complex
+
+
 def _definition(node: t.Node, in_library: bool = False) -> str | None:
-    if not isinstance(node, t.Call | t.Tilde):
+    if not (isinstance(node, t.Call | t.Tilde) or _is_complex_operator(node)):
         return None
     call = _call(node)
     name = normalized_name(call.name)
-    if name not in definitions() or (call.function and not in_library):
+    if name not in supplied_names() or (call.function and not in_library):
         return None
     return definition_for(name, tuple(each.type for each in call.arguments))
 
@@ -84,6 +99,8 @@ class _Supplier:
         stem = self._stem(text, owner, copy.line)
         if isinstance(copy, t.Tilde):
             copy.distribution = stem
+        elif isinstance(copy, t.Binary | t.Unary):
+            return t.Call(stem, cast(Any, tuple(children(copy))), line=copy.line)
         else:
             copy.name = stem + _split(copy.name)[1]
         return copy
@@ -109,7 +126,7 @@ class _Supplier:
         if (text, owner) not in self._stems:
             function = resolved(text)
             base, suffix = _split(function.name)
-            numbered = (f"ehmc_{base}_{n}" for n in range(1, len(self._taken) + 2))
+            numbered = (f"{PREFIX}{base}_{n}" for n in range(1, len(self._taken) + 2))
             stem = self._stems[text, owner] = next(x for x in numbered if x not in self._taken)
             self._taken.add(stem)
             start = len(self.added)
@@ -137,6 +154,6 @@ def _twin(function: t.Function) -> t.Function:
     Its inliner puts a container argument's expression at each use, and so draws its random numbers
     again each time.
     """
-    arguments = (*map(rebuilt, function.arguments), t.Argument(INT, "ehmc_unused"))
+    arguments = (*map(rebuilt, function.arguments), t.Argument(INT, f"{PREFIX}unused"))
     body = t.Block((t.CallStatement(t.Call("reject", (t.String("unused"),))),))
     return t.Function(function.returns, function.name, arguments, body)
