@@ -5,7 +5,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-from conformance import comparison, posteriors
+from conformance import comparison, functions, posteriors
 from conformance.generator import Generated, generate
 from conformance.oracle import Case, Oracle
 from conformance.ours import SECONDS, Worker
@@ -43,6 +43,7 @@ def _parser() -> argparse.ArgumentParser:
     files.add_argument("programs", type=Path, nargs="+")
     smaller = commands.add_parser("shrink", parents=[shared], help="cut failing programs down")
     smaller.add_argument("programs", type=_named, nargs="+", metavar="SEED-INDEX")
+    functions.add_command(commands, shared)
     return parser
 
 
@@ -77,6 +78,8 @@ def _shrink(program: Generated, oracle: Oracle, worker: Worker, folder: Path) ->
 def main(arguments: list[str] | None = None) -> int:
     chosen = _parser().parse_args(arguments)
     oracle = Oracle(chosen.cmdstan, notify=lambda text: print(text, file=sys.stderr, flush=True))
+    if chosen.command == "functions":
+        return functions.run(chosen, oracle)
     with Worker(chosen.limit) as worker:
         if chosen.command == "shrink":
             for program in chosen.programs:
