@@ -7,10 +7,10 @@ from pathlib import Path
 
 from conformance import comparison, functions, posteriors
 from conformance.generator import Generated, generate
-from conformance.oracle import Case, Oracle
+from conformance.oracle import Case, Oracle, Reference
 from conformance.ours import SECONDS, Worker
 from conformance.shrinker import shrink
-from conformance.verdicts import RIGHT, UNJUDGED
+from conformance.verdicts import RIGHT, UNJUDGED, judge_alone
 
 
 def _named(name: str) -> Generated:
@@ -64,12 +64,15 @@ def _cases(chosen: argparse.Namespace) -> dict[str, Case]:
 
 
 def _shrink(program: Generated, oracle: Oracle, worker: Worker, folder: Path) -> None:
-    def run(each: Generated) -> comparison.Outcome:
-        return comparison.compare({each.name: each.case}, oracle, worker)[each.name]
+    def run(case: Case) -> comparison.Outcome:
+        answer = worker.ask(case)
+        if verdict := judge_alone(answer):
+            return comparison.Outcome(case, Reference("not asked"), answer, verdict)
+        return comparison.compare({program.name: case}, oracle, worker)[program.name]
 
-    outcome = run(program)
+    outcome = run(program.case)
     if outcome.verdict.kind not in (RIGHT, UNJUDGED):
-        outcome = run(shrink(program, outcome.verdict, worker, oracle))
+        outcome = run(shrink(program, outcome.verdict, worker, oracle).case)
         comparison.save(program.name, outcome, folder)
         print(outcome.case.source, end="")
     print(f"// {program.name}: {outcome.verdict.kind} {outcome.verdict.reason}\n", flush=True)

@@ -4,6 +4,7 @@ A crash or a refusal shows without CmdStan. A wrong value needs it, so each roun
 in one compilation, and then ever longer runs of those that kept the failure in a second.
 """
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -40,9 +41,27 @@ class Edit(NamedTuple):
         return self.old.identity, str(self.new)
 
 
+def _ends_loops(tree: Node) -> set[object]:
+    """Find the nodes without which a `while` loop might never end."""
+    needed: list[Node] = []
+    for loop in (
+        node for node in tree.walk() if node.kind == STATEMENT and str(node).startswith("while")
+    ):
+        inside = [n for n in loop.walk() if n.kind == STATEMENT and n is not loop]
+        tests = [str(n) for n in inside if re.match(r".*\bbreak;", str(n))]
+        names = set(re.findall(r"[a-z]\w*", " ".join([str(loop).partition("\n")[0], *tests])))
+        for node in inside:
+            assigned = set(re.findall(r"(\w+) [-+*/]?= ", str(node)))
+            if assigned & names or "break;" in str(node):
+                needed += [node] if "\n" in str(node) else node.walk()
+        needed += [part for part in loop.parts if isinstance(part, Node)]
+    return {node.identity for node in needed}
+
+
 def _edits(tree: Node) -> Iterator[Edit]:
     """Drop a statement, or keep only its body. Put a part or a constant for an expression."""
-    for node in tree.walk():
+    kept = _ends_loops(tree)
+    for node in (node for node in tree.walk() if node.identity not in kept):
         inner = [each for each in node.walk() if each is not node]
         if node.kind == STATEMENT:
             yield Edit(node, Node(SEQUENCE))

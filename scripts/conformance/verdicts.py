@@ -89,6 +89,11 @@ def _has_density(values: Values) -> bool:
     return values.density is not None and math.isfinite(values.density)
 
 
+def _has_gradient(values: Values) -> bool:
+    """CmdStan's tape gives 0 × ∞ for some values that are not used. We may do better there."""
+    return bool(np.abs(values.gradient).max(initial=0.0) < HUGE)
+
+
 def is_accepted(values: Values) -> bool:
     """Tell whether a sampler could move to this point."""
     return _has_density(values) and bool(np.isfinite(values.gradient).all())
@@ -108,8 +113,10 @@ def _densities(
     shared = []
     for number, (mine, reference) in enumerate(zip(ours, theirs, strict=True), 1):
         if _has_density(reference):
-            # A gradient of 0 × ∞, from a value that is not used, is an accident of CmdStan's tape.
-            if not np.abs([reference.density, *reference.gradient]).max() < HUGE:
+            if abs(reference.density) > HUGE:
+                continue
+            if not _has_gradient(reference):
+                shared += [(number, mine, reference)] * _has_density(mine)
                 continue
             if not is_accepted(mine):
                 cause = mine.density_error or f"density {mine.density}, gradient {mine.gradient}"
@@ -128,6 +135,8 @@ def _densities(
     for number, mine, reference in shared:
         if len(mine.gradient) != len(reference.gradient):
             return "gradient", f"{len(mine.gradient)} elements, not {len(reference.gradient)}"
+        if not _has_gradient(reference):
+            continue
         if (k := _first_difference(mine.gradient, reference.gradient, tolerance)) is not None:
             pair = f"{mine.gradient[k]}, not {reference.gradient[k]}"
             return "gradient", f"element {k + 1} at point {number} is {pair}"

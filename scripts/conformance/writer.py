@@ -119,6 +119,10 @@ class Scope:
             return [v for v in found if v.is_data]
         return ([v for v in found if not v.is_data] if mode == "param" else []) or found
 
+    def fits(self, template: Template, mode: str) -> bool:
+        found = (self.find(sort, mode if own == "var" else own) for own, sort in template.variables)
+        return template.needs <= self.allows and all(found)
+
     def fresh_name(self, stem: str) -> str:
         """Names are reused wherever Stan allows it, since a reader without scopes trips on that."""
         taken = {variable.name for variable in self.variables}
@@ -138,12 +142,7 @@ class Writer:
         self._calls: list[tuple[Template, str]] = []
 
     def choose(self, options: Sequence[Template], scope: Scope, mode: str = "") -> Template:
-        fitting = [
-            option
-            for option in options
-            if option.needs <= scope.allows
-            and all(scope.find(sort, mode if m == "var" else m) for m, sort in option.variables)
-        ]
+        fitting = [option for option in options if scope.fits(option, mode)]
         return self.rng.choices(fitting, [option.weight for option in fitting])[0]
 
     def _variable(self, found: list[Variable]) -> str:
@@ -264,20 +263,20 @@ class Writer:
 
     def _call(self, scope: Scope, depth: int, mode: str) -> Node:
         """Call a user's function of a real value, which is defined now unless one is reused."""
-        known = [each for each in self._calls if each[0].needs <= scope.allows]
+        known = [each for each in self._calls if scope.fits(each[0], mode)]
         if known and (len(self._calls) >= MOST_FUNCTIONS or self.rng.random() < 0.4):
             call, name = self.rng.choice(known)
         elif "calls" not in scope.allows:
             return self.expression("real", scope, 0, mode)
         else:
-            call, name = self.define(functions.VALUES, scope)
+            call, name = self.define(functions.VALUES, scope, mode)
             self._calls.append((call, name))
         return Node("real", self._fill(call.text, scope, {"f": name}, depth - 1, mode)[0])
 
-    def define(self, table: dict[str, str], scope: Scope) -> tuple[Template, str]:
+    def define(self, table: dict[str, str], scope: Scope, mode: str = "") -> tuple[Template, str]:
         """Define one of a table's functions that can be called here. Give its call and its name."""
         calls = {templates(call)[0]: definition for call, definition in table.items()}
-        call = self.choose(list(calls), scope)
+        call = self.choose(list(calls), scope, mode)
         stem, definition = calls[call].strip().split("\n", 1)
         name = f"{stem}{len(self.functions) + 1}"
         allows = {need for need, sign in functions.ALLOWS.items() if re.search(sign, definition)}

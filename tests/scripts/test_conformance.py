@@ -145,3 +145,11 @@ def test_the_shrinker_keeps_the_failure_and_little_else(width):
     small = shrink_tree(tree, lambda trees: list(map(fails, trees)), width)
     assert fails(small) and is_valid(str(small))
     assert len(str(small)) < len(str(tree)) / 4
+
+
+def test_the_shrinker_leaves_a_loop_its_way_out():
+    def fails(tree):
+        return "while (turn" in str(tree)
+
+    tree = next(tree for index in range(200) if fails(tree := generate(5, index).tree))
+    assert "turn += 1;" in str(shrink_tree(tree, lambda trees: list(map(fails, trees)), 1))
