@@ -217,6 +217,8 @@ def continue_chains(
         np.array([each.address for each in stan_rngs], dtype=np.int64),
         chains,
     )
+    if stan_rngs:
+        model.restore_order(chains.values, chains.statistics[..., FAILED])
     kept = spare[1 + np.arange(path[LOWEST], path[HIGHEST] + 1) % ring]
     return chains, ChainState(points, carried, path, kept)
 

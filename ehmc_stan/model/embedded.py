@@ -15,6 +15,7 @@ import numpy as np
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.language.dependence import Dependence
 from ehmc_stan.language.program import Program
+from ehmc_stan.language.rewrites.stochastic_matrices import transposed_parameters
 from ehmc_stan.language.traversal import find
 from ehmc_stan.language.tree import DATA, GENERATED, OUTPUT_BLOCKS, TRANSFORMED, While
 from ehmc_stan.model import runtime_messages
@@ -24,6 +25,7 @@ from ehmc_stan.model.runtime_copies import in_runtime
 from ehmc_stan.model.runtime_messages import UnsupportedError
 from ehmc_stan.model.stanc import compile_to_mir
 from ehmc_stan.model.switches import Switches
+from ehmc_stan.model.transposed import TransposedHandle
 
 # The runtime is one library for all programs, so it reads the MIR from this key of the JSON data.
 MANIFEST = "__stanli"
@@ -39,12 +41,16 @@ PLAIN: Switches = (*PLAIN_OUTPUT, *(f"STANLI_NO_{name}" for name in _PASSES.spli
 
 
 class Inputs(NamedTuple):
-    """What the runtime builds a model from. `data` is checked JSON."""
+    """What the runtime builds a model from. `data` is checked JSON.
+
+    `transposed` names the parameters that the MIR has transposed.
+    """
 
     mir: str
     data: str
     seed: int
     switches: Switches = ()
+    transposed: tuple[str, ...] = ()
 
 
 def switches_for(program: Program) -> Switches:
@@ -98,6 +104,8 @@ def construct(inputs: Inputs) -> Handle:
         )
     except StanError as error:
         raise runtime_messages.classified(error) from None
+    if inputs.transposed:
+        handle = TransposedHandle(handle, inputs.transposed)
     handle.mir = inputs.mir
     return handle
 
@@ -156,4 +164,5 @@ def why_interpreted(inputs: Inputs) -> list[str]:
 
 
 def open_program(program: Program, data: str, seed: int) -> Handle:
-    return construct(Inputs(compile_to_mir(program, FORMS[0]), data, seed, switches_for(program)))
+    mir, transposed = compile_to_mir(program, FORMS[0]), transposed_parameters(program.tree)
+    return construct(Inputs(mir, data, seed, switches_for(program), transposed))

@@ -179,7 +179,10 @@ def label_coordinates(handle: Handle, program: Program | None) -> tuple[str, ...
     for variable in parse_names(handle.unconstrained_names()):
         declared = types.get(variable.name)
         if variable.kind == "real" and (declared or len(variable.shape) < 2):
-            indices = _indices(variable.shape, len(declared.array_sizes) if declared else 0)
+            array_rank = len(declared.array_sizes) if declared else 0
+            # The embedded runtime holds such a matrix as an array of its rows.
+            by_rows = bool(handle.mir and declared and declared.word == "row_stochastic_matrix")
+            indices = _indices(variable.shape, array_rank + by_rows)
             labels += (label(variable.name, index) for index in indices)
         else:
             count = variable.stop - variable.start

@@ -163,6 +163,13 @@ class Handle:
         self.library.call("bs_param_unconstrain", self.address, values.ctypes.data, out.ctypes.data)
         return out
 
+    def restore_order(self, rows: Floats, failed: Floats | None = None) -> None:
+        """Put rows that the library wrote in the order of `names`, except those that `failed`."""
+
+    def in_library_order(self, rows: Floats) -> Floats:
+        """Give rows of parameters as the library reads them. Only `transposed` differs."""
+        return rows
+
     def _evaluate(
         self, name: str, first: bool, second: bool, position: Floats, out: Floats, last: int | None
     ) -> None:

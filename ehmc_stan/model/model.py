@@ -19,6 +19,7 @@ from ehmc_stan.inputs.data import check_data
 from ehmc_stan.inputs.values import read_values
 from ehmc_stan.language.program import Origin, Program
 from ehmc_stan.language.rewrites.passes import FATAL_ERRORS, rewritten
+from ehmc_stan.language.rewrites.stochastic_matrices import COLUMNS, ROWS, transposed_parameters
 from ehmc_stan.language.traversal import symbols_in
 from ehmc_stan.language.tree import (
     DATA,
@@ -77,7 +78,9 @@ class Recipe:
         if (program := self.program()) is None:
             return embedded.Inputs(*embedded.split_manifest(self.data), self.seed, self.switches)
         mir = mir or stanc.compile_to_mir(program, FORMS[self.form])
-        return embedded.Inputs(mir, self.data, self.seed, self.switches)
+        # This `Program` is new, and is not worth parsing where the word is absent.
+        transposed = transposed_parameters(program.tree) if COLUMNS in program.source else ()
+        return embedded.Inputs(mir, self.data, self.seed, self.switches, transposed)
 
     def without_generated(self) -> "Recipe":
         """Leave out the generated quantities, where there are some and the source is known."""
@@ -136,6 +139,8 @@ class Model:
         self.gradient_address = handle.library.address("bs_log_density_gradient")
         self.constrain_address = handle.library.address("bs_param_constrain")
         self.unconstrain_address = handle.library.address("bs_param_unconstrain")
+        # Rows that pass through those two addresses must pass through these as well.
+        self.restore_order, self.in_library_order = handle.restore_order, handle.in_library_order
         self.thread_safe = "STAN_THREADS=true" in handle.info
         self._unknown_sizes = False
         self.layout = read_layout(handle, program, self._declared_shapes)
@@ -152,6 +157,8 @@ class Model:
             reference = Reference(self.program, self.recipe.seed)
             check_data(self.program, read_values(self.recipe.data, "data"), reference.evaluator)
             self._reference = reference
+        if self._reference and self.backend != EMBEDDED:
+            self._reference = self._reference.in_stan_order()
         return self._reference
 
     @property
@@ -219,6 +226,9 @@ class Model:
         else:
             program = "".join(self.whole_program.code.split())
             random = self.whole_program.is_random(TRANSFORMED_DATA)
+            words = {d.declared.word for d in self.whole_program.tree.declarations(PARAMETERS)}
+            if self.backend == EMBEDDED and ROWS in words:
+                program += " by rows"  # so a calibration from the other backend does not fit
         description = ", ".join(
             f"{v.name}{list(v.shape) if v.shape else ''}"
             for v in self.layout.variables

@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Iterator, Mapping
+from copy import copy
 from functools import cached_property
 from itertools import islice
 from typing import Any, TypeVar
@@ -44,7 +45,10 @@ def located(program: Program, message: str, line: int) -> str:
 
 
 class Reference:
-    """Evaluates a program without a backend. Any thread may use it. A failure is a result."""
+    """Evaluates a program without a backend. Any thread may use it. A failure is a result.
+
+    It reads a point in the embedded runtime's order: see `Evaluator.stan_order`.
+    """
 
     def __init__(self, program: Program, seed: int, data: Mapping[str, Any] | None = None) -> None:
         self.program = program
@@ -52,6 +56,15 @@ class Reference:
         self._lock = threading.Lock()
         self._densities: dict[bytes, Density | EvaluationError] = {}
         self._last_output: tuple[object, dict[str, Any] | EvaluationError] = None, {}
+        self._is_in_stan_order = False
+
+    def in_stan_order(self) -> "Reference":
+        """Give a reference that reads a point as a compiled model does."""
+        if self._is_in_stan_order:
+            return self
+        other = copy(self)
+        other._is_in_stan_order, other._densities, other._last_output = True, {}, (None, {})
+        return other
 
     @cached_property
     def density_flow(self) -> Dependence:
@@ -94,9 +107,9 @@ class Reference:
 
     def density(self, position: Floats, noise: Noise = None) -> Density | EvaluationError:
         if noise:
-            return self._attempt(self.evaluator.density, position, noise)
+            return self._attempt(self._at, self.evaluator.density, position, noise)
         if (key := position.tobytes()) not in self._densities:
-            self._densities[key] = self._attempt(self.evaluator.density, position)
+            self._densities[key] = self._attempt(self._at, self.evaluator.density, position)
         return self._densities[key]
 
     def output(
@@ -104,7 +117,7 @@ class Reference:
     ) -> dict[str, Any] | EvaluationError:
         key = position.tobytes(), seed
         if noise or self._last_output[0] != key:
-            found = self._attempt(self.evaluator.output, position, seed, noise)
+            found = self._attempt(self._at, self.evaluator.output, position, seed, noise)
             self._last_output = None if noise else key, found
             return found
         return self._last_output[1]
@@ -115,6 +128,10 @@ class Reference:
     def stop_if_fatal(self, result: object) -> None:
         if isinstance(result, FatalError):
             raise stopped(self.program, str(result), result.line)
+
+    def _at(self, call: Callable[..., Result], position: Floats, *arguments: Any) -> Result:
+        order = None if self._is_in_stan_order else self.evaluator.stan_order
+        return call(position if order is None else position[order], *arguments)
 
     def _attempt(self, call: Callable[..., Result], *arguments: Any) -> Result | EvaluationError:
         with self._lock:

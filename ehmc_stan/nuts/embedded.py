@@ -78,6 +78,7 @@ def _sample(
     inputs = model.recipe.without_generated().embedded_inputs()
     arguments = inputs._asdict() | {"threads_per_chain": extra.get("threads_per_chain", 1)}
     switches = arguments.pop("switches")
+    del arguments["transposed"]  # only unconstrained draws come back
     shared = stanli_calls.Run(
         arguments, switches, model.dimension, options.run.thin, extra.get("timeout"), progress
     )
@@ -147,10 +148,20 @@ def _chains(model: Model, options: Options) -> list[stanli_calls.Chain]:
             },
             metric=run.metric or "diag_e",
             start=starts[n],
-            inverse_metric=extra["inv_metric"][n] if "inv_metric" in extra else None,
+            inverse_metric=_reordered(extra["inv_metric"][n], model)
+            if "inv_metric" in extra
+            else None,
         )
         for n in range(count)
     ]
+
+
+def _reordered(inverse_metric: Floats, model: Model) -> Floats:
+    """Take a metric from Stan's order of coordinates to the embedded runtime's."""
+    order = model.reference.evaluator.stan_order if model.reference else None
+    if order is None:
+        return inverse_metric
+    return inverse_metric[np.ix_(*[np.argsort(order)] * inverse_metric.ndim)]
 
 
 def _write_output(

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ehmc_stan.core.arrays import Floats
+from ehmc_stan.core.arrays import Floats, Integers
 from ehmc_stan.language import tree as t
 from ehmc_stan.language.rewrites.truncation import expand_truncations
 from ehmc_stan.language.scopes import resolve
@@ -139,6 +139,23 @@ class Evaluator:
         """Count the unconstrained parameters."""
         kinds = (each.declared for each in self.tree.declarations(t.PARAMETERS))
         return sum(free_size(kind.word, tuple(map(self.value, kind.shape))) for kind in kinds)
+
+    @cached_property
+    def stan_order(self) -> Integers | None:
+        """The indices that put a point of the embedded runtime's in Stan's order, if it is not.
+
+        A row stochastic matrix has its coordinates by rows there, and by columns in Stan.
+        """
+        kinds = [each.declared for each in self.tree.declarations(t.PARAMETERS)]
+        if all(kind.word != "row_stochastic_matrix" for kind in kinds):
+            return None
+        order, stop = np.arange(self.dimension), 0
+        for kind in kinds:
+            shape = tuple(map(self.value, kind.shape))
+            start, stop = stop, stop + free_size(kind.word, shape)
+            if kind.word == "row_stochastic_matrix" and stop > start:
+                order[start:stop] = order[start:stop].reshape(*shape[:-1], -1).mT.ravel()
+        return order
 
     def density(self, position: Floats, noise: np.random.Generator | None = None) -> Density:
         """Evaluate the log density. With `noise`, each solver errs by about its tolerance."""

@@ -83,7 +83,8 @@ def _constrain_rows(
 def _unconstrain_block(context: TaskContext, rows: Floats, first: int, draws: int) -> Floats:
     model, failed = context.model, np.zeros(len(rows), np.int64)
     positions = np.zeros((len(rows), model.dimension))
-    _unconstrain_rows(context.control, model.unconstrain_address, rows, positions, failed)
+    reordered = model.in_library_order(rows)
+    _unconstrain_rows(context.control, model.unconstrain_address, reordered, positions, failed)
     for n in np.flatnonzero(failed):  # perhaps only for their rounding
         values = {variable: variable.read(rows[n]) for variable in model.layout.parameters}
         try:
@@ -123,6 +124,7 @@ def write_output(
         _constrain_rows(
             context.control, model.constrain_address, rng.address, positions, out, failed
         )
+    model.restore_order(out)
     if not len(rows := np.flatnonzero(failed)):
         return 0, ""
     out[rows] = model.constrain_parameters(positions[rows])

@@ -39,16 +39,22 @@ def load(path: Path, data: Path) -> Any:
     return verified(load_model(path, data, seed=SEED, backend="embedded"))
 
 
-def _density(handle: Any, point: np.ndarray) -> Values:
+def _stan_order(model: Any) -> np.ndarray:
+    """Give the indices that put the model's coordinates in the order of Stan's."""
+    order = model.reference.evaluator.stan_order
+    return np.arange(model.dimension) if order is None else order
+
+
+def _density(handle: Any, point: np.ndarray, order: np.ndarray) -> Values:
     try:
         density, gradient = handle.gradient(point)
     except StanError as error:
         return Values(density_error=str(error))
-    return Values(density, gradient.tolist())
+    return Values(density, gradient[order].tolist())
 
 
 def _values(model: Any, point: np.ndarray) -> Values:
-    values = _density(model, point)
+    values = _density(model, point, _stan_order(model))
     try:
         values.output = model.output(point, SEED).tolist()
     except StanError as error:
@@ -59,9 +65,11 @@ def _values(model: Any, point: np.ndarray) -> Values:
 def _fast_values(model: Any, points: list[np.ndarray]) -> list[Values]:
     from ehmc_stan.model import runtime_copies, runtime_threads
 
+    order = _stan_order(model)
+
     def on_runtime_thread() -> list[Values]:
         handle = model.fast_handle(runtime_copies.own_runtime())
-        return [_density(handle, point) for point in points] if handle.address else []
+        return [_density(handle, point, order) for point in points] if handle.address else []
 
     return runtime_threads.run(on_runtime_thread) if model.has_fast_mode else []
 
@@ -77,6 +85,8 @@ def answer(case: Case, folder: Path) -> Answer:
             model = load(path, data)
         random = isinstance(case.points, RandomPoints)
         points = list(map(np.array, case.points.draw(model.dimension) if random else case.points))
+        if (order := model.reference.evaluator.stan_order) is not None:
+            points = [point[np.argsort(order)] for point in points]
         return Answer(
             warnings=[*model.doubts, *(str(warning.message) for warning in caught)],
             names=list(model.layout.column_names),

@@ -8,6 +8,7 @@ from ehmc_stan.language.rewrites.complex_numbers import pair_complex_numbers
 from ehmc_stan.language.rewrites.functions import give_procedures_results
 from ehmc_stan.language.rewrites.stale_values import hide_branch_values
 from ehmc_stan.language.rewrites.statements import jacobian_as_target, report_fatal_errors
+from ehmc_stan.language.rewrites.stochastic_matrices import replace_stochastic_matrices
 from ehmc_stan.language.rewrites.supplied_functions import supply_functions
 from ehmc_stan.language.rewrites.truncation import expand_truncations
 from ehmc_stan.language.rewrites.tuples import split_tuples
@@ -20,6 +21,7 @@ Passes = Mapping[str, Callable[[Tree], Tree]]
 
 # These replace what the runtime lacks by what it has.
 LOWERING: Passes = {
+    "stochastic matrices": replace_stochastic_matrices,
     "truncation": expand_truncations,
     "tuples": split_tuples,
     "complex numbers": pair_complex_numbers,
