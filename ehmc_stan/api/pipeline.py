@@ -107,7 +107,7 @@ class Pipeline:
                 saved = checkpoint.open(call, call_identity.build(), self.model, request.schedule)
                 start, runner.journal = start - checkpoint.earlier_seconds, checkpoint.journal
             progress = saved or Progress(ready or self._learn(runner, earlier))
-            if verification.needs_many_points(self.model):
+            if verification.needs_early_check(self.model):
                 particles = progress.calibration.particles.positions
                 self._check(runner, verification.verified_on, particles)
             if not _has_same_density(self.model, runner.model):

@@ -9,7 +9,7 @@ import re
 from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -30,6 +30,8 @@ MAX_BRACKET_DEPTH = 1000
 
 # No tree of a shorter program is deep enough to meet Python's limit on recursion.
 _SHALLOW_CHARACTERS = 400
+# A call reads its program in a few variants, and a study reads the same ones again.
+KEPT_TREES = 16
 # A line is quoted up to this many characters.
 SHOWN_CHARACTERS = 120
 
@@ -72,10 +74,7 @@ class Program:
     def tree(self) -> Tree:
         """The syntax tree, with its names and types resolved."""
         try:
-            tree = parse(self.source)
-            if len(self.source) > _SHALLOW_CHARACTERS:
-                allow_deep_trees(depth_of(tree))
-            return resolve(tree)
+            return read_tree(self.source)
         except ParseError as error:
             raise EhmcError(f"The code in {self.place(error.line)} cannot be read.") from None
         except RecursionError:
@@ -143,6 +142,14 @@ class Program:
             return self.path, line
         origin = self.origins[index - 1]
         return origin.file, origin.file_line + line - origin.line
+
+
+@lru_cache(KEPT_TREES)
+def read_tree(source: str) -> Tree:
+    tree = parse(source)
+    if len(source) > _SHALLOW_CHARACTERS:
+        allow_deep_trees(depth_of(tree))
+    return resolve(tree)
 
 
 def _blank(match: re.Match[str]) -> str:

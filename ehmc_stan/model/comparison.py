@@ -48,11 +48,12 @@ class Standard(Protocol):
 
 
 class Mismatch(NamedTuple):
-    """A kind of value that differs at some points, and the variable if it is in the output."""
+    """A kind of value that differs at some points. Output also has a variable and a seed."""
 
     kind: str
     positions: tuple[Floats, ...]
     variable: str = ""
+    seed: int = 0
 
 
 class _Gap(NamedTuple):
@@ -79,6 +80,8 @@ class Comparison:
     counts: dict[str, int] = field(default_factory=lambda: {DENSITY: 0, GRADIENT: 0, OUTPUT: 0})
     obstacle: EvaluationError | None = None
     output_seconds: float = math.inf
+    start: float = field(default_factory=time.perf_counter)
+    _errors: dict[bytes, float] = field(default_factory=dict)
     _gaps: dict[int, list[_Gap]] = field(default_factory=dict)
     _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
 
@@ -160,7 +163,7 @@ class Comparison:
             agrees = (row is None) != isinstance(theirs, dict)
             if agrees or any(isinstance(each, dict) != (row is None) for each in disturbed()):
                 return None
-            return Mismatch(OUTPUT, (position,))
+            return Mismatch(OUTPUT, (position,), "", seed)
         others = None
         for variable in (each for each in self.model.layout.variables if each.size):
             ours, expected = variable.read(row), theirs[variable.name]
@@ -169,8 +172,17 @@ class Comparison:
                 if all(isinstance(each, dict) for each in others):
                     changes = (abs(each[variable.name] - expected) for each in others)
                     if not _agree(ours, expected, ALLOWED_CHANGES * _largest(changes)):
-                        return Mismatch(OUTPUT, (position,), variable.name)
+                        return Mismatch(OUTPUT, (position,), variable.name, seed)
         self.counts[OUTPUT] += 1
+        return None
+
+    def again(self, mismatch: Mismatch) -> Mismatch | None:
+        """Compare where another form of the model has differed."""
+        for position in mismatch.positions:
+            if mismatch.kind == OUTPUT:
+                return self.output(position, mismatch.seed, False)
+            if found := self.density(position, self.evaluate(position)[0]):
+                return found
         return None
 
     def _is_obstacle(self, result: object) -> bool:
@@ -180,12 +192,19 @@ class Comparison:
 
     def _disturbed(self, evaluate: Callable[[Floats, Noise], Any], position: Floats) -> list[Any]:
         rng = np.random.default_rng(0)
-        factors = 1 + ROUNDING * rng.normal(size=(DISTURBANCES, len(position)))
+        # A solver's error dwarfs rounding, and at the same point it need not run again.
+        size = 0.0 if self.standard.is_approximate else ROUNDING
+        factors = 1 + size * rng.normal(size=(DISTURBANCES, len(position)))
         with np.errstate(all="ignore"):
             return [evaluate(position * factor, rng) for factor in factors]
 
     def _density_error(self, position: Floats) -> float:
         """Give the error that rounding and solvers may cause in a log density."""
+        if (key := position.tobytes()) not in self._errors:
+            self._errors[key] = self._measured_error(position)
+        return self._errors[key]
+
+    def _measured_error(self, position: Floats) -> float:
         found: list[Any] = [
             self.standard.density(position),
             *self._disturbed(self.standard.density, position),

@@ -1,18 +1,15 @@
 """Checking a model on the embedded backend, and replacing one that computes wrong values.
 
 A model is checked when it is loaded, at arbitrary points, and again where its posterior is. On a
-mismatch, the runtime's optimizer is turned off. If that does not help, the program is compiled or
-refused.
+mismatch, the runtime's optimizer is turned off, and then the program's later forms are tried. If
+none of that helps, the program is compiled or refused.
 """
 
 import math
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import cycle, islice
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +20,9 @@ from ehmc_stan.language import tree as t
 from ehmc_stan.language.program import Program
 from ehmc_stan.language.traversal import assigned_names, find
 from ehmc_stan.language.types import FUNCTION
-from ehmc_stan.model import embedded
+from ehmc_stan.model import check_points, embedded
 from ehmc_stan.model.building import safer_models
+from ehmc_stan.model.check_points import Points, has_output, makes_decisions
 from ehmc_stan.model.comparison import DENSITY, GRADIENT, OUTPUT, Comparison, Mismatch
 from ehmc_stan.model.console import printing_to
 from ehmc_stan.model.culprit import first_fault, place_of
@@ -32,37 +30,20 @@ from ehmc_stan.model.forms import BOXED
 from ehmc_stan.model.library import StanError
 from ehmc_stan.model.model import Model
 from ehmc_stan.model.plain_path import PlainPath
-from ehmc_stan.model.reference import RADII, Reference, arbitrary_points
+from ehmc_stan.model.reference import Reference
 from ehmc_stan.model.runtime_messages import UnsupportedError
 
-# A program whose course depends on its parameters is evaluated at this many points in each check.
-BRANCH_POINTS = 48
-# Its output is compared for up to this many draws, if the course of that depends on chance too.
-MOST_DRAWS = 1000
-# Either comparison ends after this time, once it has had the second number of points. The clock
-# decides only how rare a fault is found: where there is none, it changes no draw and no count.
-SECONDS, FEWEST_POINTS = 0.05, 6
 # Output that takes this long a draw adds seconds to a default run, so its cause is worth telling.
 SLOW_SECONDS = 5e-4
 
 _FOR_SPEED = 'For speed, pass backend="bridgestan".'
 
 
-class _Points(NamedTuple):
-    """Where to compare. `spread` scales a finite difference. `draws` are those of the posterior."""
-
-    positions: Floats
-    spread: Floats
-    draws: Floats | None = None
-
-
 def verified(model: Model) -> Model:
     """Give a model that is right at arbitrary points, with doubts where it is slow or unchecked."""
     if model.backend != EMBEDDED:
         return model
-    count = BRANCH_POINTS if _has_decisions(model, DENSITY) else len(RADII)
-    positions = np.array([*islice(arbitrary_points(model.dimension), count)])
-    checked = _verified_at(model, _Points(positions, np.ones(model.dimension)))
+    checked = _verified_at(model, check_points.arbitrary(model))
     if checked is model and (boxed := _boxed(model)):
         model.doubts += boxed
     elif checked is model and (slow := _slow_parts(model)):
@@ -78,13 +59,7 @@ def verified_on(model: Model, draws: Floats) -> Model:
     draws = draws[np.isfinite(draws).all(axis=1)]
     if model.backend != EMBEDDED or not len(draws):
         return model
-    draws = draws[telling_rows(model, draws)]
-    centre, positions = draws.mean(axis=0), draws
-    if _has_decisions(model, DENSITY):
-        # A fault may lower the density of a region so far that no draw is in it.
-        beyond = centre + 2 * (draws - centre)
-        positions = np.stack([draws, beyond], axis=1).reshape(2 * len(draws), -1)[:BRANCH_POINTS]
-    return _verified_at(model, _Points(positions, draws.std(axis=0), draws))
+    return _verified_at(model, check_points.around(model, draws))
 
 
 def verified_on_output(model: Model, rows: Floats) -> Model:
@@ -92,27 +67,15 @@ def verified_on_output(model: Model, rows: Floats) -> Model:
     if model.backend != EMBEDDED:
         return model
     rows, positions = rows[:, : model.layout.parameter_width], []
-    for row in rows[telling_rows(model, rows)]:
+    for row in rows[check_points.telling_rows(model, rows)]:
         with suppress(StanError):  # rounding may have put it on the edge of its constraint
             positions.append(model.unconstrain(row))
     return verified_on(model, np.reshape(positions, (len(positions), model.dimension)))
 
 
-def needs_many_points(model: Model) -> bool:
-    """Tell whether a program's course may differ from point to point, or is not known."""
-    return model.backend == EMBEDDED and any(_has_decisions(model, k) for k in (DENSITY, OUTPUT))
-
-
-def telling_rows(model: Model, rows: Floats) -> list[int]:
-    """Choose the draws to check: ordinary ones, in turn with the extremes of some columns."""
-    count = min(len(rows), BRANCH_POINTS if needs_many_points(model) else 2)
-    even = np.linspace(0, len(rows) - 1, count).astype(int)
-    if count <= 2 or not rows.shape[1]:
-        return list(map(int, even))
-    columns = rows[:, :: -(-rows.shape[1] // count)]
-    extremes = np.stack([columns.argmin(axis=0), columns.argmax(axis=0)], axis=1).ravel()
-    mixed = np.stack([even, np.resize(extremes, count)], axis=1).ravel()
-    return list(dict.fromkeys(mixed.tolist()))[:count]
+def needs_early_check(model: Model) -> bool:
+    """Tell whether a fault that shows only at the posterior could spoil the run's density."""
+    return model.backend == EMBEDDED and makes_decisions(model, DENSITY)
 
 
 def record(model: Model) -> str:
@@ -133,26 +96,26 @@ def record(model: Model) -> str:
     return f"at arbitrary points{where}: {'; '.join(parts) or 'no value was finite'}"
 
 
-def _has_decisions(model: Model, kind: str) -> bool:
-    if (reference := model.reference) is None:
-        return True
-    return bool((reference.output_flow if kind == OUTPUT else reference.density_flow).decisions)
-
-
-def _verified_at(model: Model, points: _Points) -> Model:
+def _verified_at(model: Model, points: Points) -> Model:
     with printing_to(None), np.errstate(all="ignore"):
-        mismatch = _first_mismatch(model, points)
+        mismatch = _gravest_mismatch(model, points)
         if mismatch is None:
             return _with_gaps_told(model, points)
+        if points.draws is None and _may_be_stans_own(model, mismatch):
+            return model
         for safer in safer_models(model, mismatch.kind == OUTPUT):
-            # The points that showed the fault come first, whatever the clock allows.
-            again = points._replace(positions=np.vstack([*mismatch.positions, points.positions]))
-            remaining = _first_mismatch(safer, again)
+            comparison = _comparisons(safer)[0]
+            is_mended = not (comparison.again(mismatch) or _gravest_mismatch(safer, points))
             model.evaluations = safer.evaluations
-            if remaining is None:
+            if is_mended:
                 safer.doubts += _cost_of_safety(model, safer, mismatch)
                 return safer
-        return _unmended(model, mismatch, points)
+        return _unmended(model, mismatch)
+
+
+def _may_be_stans_own(model: Model, mismatch: Mismatch) -> bool:
+    """Stan's solvers and gradients can be this far off, above all far from the posterior."""
+    return mismatch.kind == GRADIENT or model.comparisons[0].standard.is_approximate
 
 
 def _cost_of_safety(model: Model, safer: Model, mismatch: Mismatch) -> tuple[str, ...]:
@@ -173,95 +136,39 @@ def _boxed(model: Model) -> tuple[str, ...]:
     )
 
 
-def _first_mismatch(model: Model, points: _Points) -> Mismatch | None:
-    comparisons = model.comparisons
+def _comparisons(model: Model) -> list[Comparison]:
+    if not model.comparisons:
+        model.comparisons.append(Comparison(model, model.reference or PlainPath(model)))
+    return model.comparisons
+
+
+def _gravest_mismatch(model: Model, points: Points) -> Mismatch | None:
+    """Give the first wrong value, or else the first wrong gradient."""
     model.is_checked_at_draws |= points.draws is not None
-    if not comparisons:
-        comparisons.append(Comparison(model, model.reference or PlainPath(model)))
-    if mismatch := _compare(comparisons[0], points):
-        return mismatch
-    if len(comparisons) == 1 and model.reference and _is_incomplete(comparisons[0]):
-        try:
+    slope = None
+    for mismatch in _mismatches(model, points):
+        if mismatch.kind != GRADIENT:
+            return mismatch
+        slope = slope or mismatch
+    return slope
+
+
+def _mismatches(model: Model, points: Points) -> Iterator[Mismatch]:
+    """Compare with the reference, and also with the plain path if the reference falls short."""
+    comparisons = _comparisons(model)
+    first = comparisons[0]
+    yield from check_points.mismatches(first, points)
+    is_complete = (first.counts[DENSITY] or not model.dimension) and first.counts[
+        OUTPUT
+    ] >= has_output(model)
+    if len(comparisons) == 1 and model.reference and first.obstacle and not is_complete:
+        with suppress(StanError, UnsupportedError):
             comparisons.append(Comparison(model, PlainPath(model)))
-        except (StanError, UnsupportedError):
-            return None
-    return _compare(comparisons[1], points) if comparisons[1:] else None
+    for second in comparisons[1:]:
+        yield from check_points.mismatches(second, points)
 
 
-def _is_incomplete(comparison: Comparison) -> bool:
-    counts, has_output = comparison.counts, _has_output(comparison.model)
-    return bool(comparison.obstacle) and not (counts[DENSITY] and counts[OUTPUT] >= has_output)
-
-
-def _has_output(model: Model) -> bool:
-    return model.layout.width > model.layout.parameter_width
-
-
-def _in_time(count: int) -> Iterator[int]:
-    deadline = time.perf_counter() + SECONDS
-    for n in range(count):
-        if n >= FEWEST_POINTS and time.perf_counter() > deadline:
-            return
-        yield n
-
-
-def _compare(comparison: Comparison, points: _Points) -> Mismatch | None:
-    model, positions = comparison.model, points.positions
-    if not model.program or any(model.program.tree.statements(t.PARAMETERS, t.MODEL)):
-        compare = _compare_branches if _has_decisions(model, DENSITY) else _compare_straight
-        mismatch, positions = compare(comparison, points)
-        if mismatch:
-            return mismatch
-    if not _has_output(model):
-        return None
-    branches = _has_decisions(model, OUTPUT)
-    if points.draws is not None:
-        positions = points.draws
-    count = len(positions) if branches else 1
-    if branches and points.draws is not None and model.has_random_output:
-        count = MOST_DRAWS
-    # Where its course is fixed, a program that stops at one point stops at all.
-    is_draw = points.draws is not None or not branches
-    for seed, position in zip(_in_time(count), cycle(positions), strict=False):
-        if mismatch := comparison.output(position, seed + 1, is_draw):
-            return mismatch
-    return None
-
-
-def _compare_straight(comparison: Comparison, points: _Points) -> tuple[Mismatch | None, Floats]:
-    """Compare at the first point that has a density, and a second if they differ by a constant.
-
-    Also give the points from that one on.
-    """
-    first = None
-    for n, position in enumerate(points.positions):
-        density, gradient = comparison.evaluate(position)
-        mismatch = comparison.density(position, density)
-        if mismatch is None and first is None and math.isfinite(density):
-            mismatch = comparison.gradient(position, gradient, points.spread)
-        if mismatch:
-            return mismatch, points.positions
-        if math.isfinite(density):
-            if first is not None or not comparison.has_offset:
-                return None, points.positions[n:]
-            first = n
-    return None, points.positions
-
-
-def _compare_branches(comparison: Comparison, points: _Points) -> tuple[Mismatch | None, Floats]:
-    """Compare at as many points as time allows. Also give those that have a density."""
-    ours = [comparison.evaluate(position) for position in points.positions]
-    finite = [n for n, (density, _) in enumerate(ours) if math.isfinite(density)]
-    for n in _in_time(len(ours)):
-        if mismatch := comparison.density(points.positions[n], ours[n][0]):
-            return mismatch, points.positions
-    for n in finite[:FEWEST_POINTS]:
-        if mismatch := comparison.gradient(points.positions[n], ours[n][1], points.spread):
-            return mismatch, points.positions
-    return None, points.positions[finite] if finite else points.positions
-
-
-def _unmended(model: Model, mismatch: Mismatch, points: _Points) -> Model:
+def _unmended(model: Model, mismatch: Mismatch) -> Model:
     """Deal with a mismatch that no setting of the runtime removes."""
     program, reference = model.program, model.reference
     if program is None or reference is None:
@@ -269,10 +176,8 @@ def _unmended(model: Model, mismatch: Mismatch, points: _Points) -> Model:
             f"The embedded runtime gives two answers for this model's {mismatch.kind}. "
             "Pass the .stan file."
         )
-    if reference.is_approximate or mismatch.kind == GRADIENT:
-        # Stan's own solvers and gradients can be this far off, above all far from the posterior.
-        if points.draws is not None:
-            model.doubts += (_inexact(mismatch, reference),)
+    if _may_be_stans_own(model, mismatch):
+        model.doubts += (_inexact(mismatch, reference),)
         return model
     place = place_of(program, _culprit(model, program, mismatch))
     what = f"'{mismatch.variable}'" if mismatch.variable else f"its {mismatch.kind}"
@@ -309,23 +214,17 @@ def _is_wrong(model: Model, mismatch: Mismatch, part: Program) -> bool:
         shorter = replace(model.recipe, source=part.source).build()
         if shorter.dimension != model.dimension or shorter.reference is None:
             return False
-        comparison = Comparison(shorter, shorter.reference)
-        compare: Callable[[Floats], Mismatch | None] = (
-            partial(comparison.output, seed=1, is_draw=False)
-            if mismatch.kind == OUTPUT
-            else lambda x: comparison.density(x, comparison.evaluate(x)[0])
-        )
-        return any(map(compare, mismatch.positions))
+        return bool(Comparison(shorter, shorter.reference).again(mismatch))
     except EhmcError:
         return False
 
 
-def _with_gaps_told(model: Model, points: _Points) -> Model:
+def _with_gaps_told(model: Model, points: Points) -> Model:
     """Warn if the reference could not check a kind of program that the runtime has got wrong."""
     comparison, reference = model.comparisons[0], model.reference
     if reference and comparison.obstacle and points.draws is not None:
-        for kind in (DENSITY, OUTPUT)[: 1 + _has_output(model)]:
-            if not comparison.counts[kind] and _has_decisions(model, kind):
+        for kind in (DENSITY, OUTPUT)[: 1 + has_output(model)]:
+            if not comparison.counts[kind] and makes_decisions(model, kind):
                 model.doubts += (
                     f"The program's {kind} could not be checked, since in the reference evaluator "
                     f"{reference.describe(comparison.obstacle)}. The program branches on a value "

@@ -17,7 +17,7 @@ from ehmc_stan.core.arrays import Floats, Integers
 from ehmc_stan.language import tree as t
 from ehmc_stan.language.rewrites.truncation import expand_truncations
 from ehmc_stan.language.scopes import resolve
-from ehmc_stan.language.traversal import reachable, symbols_in
+from ehmc_stan.language.traversal import find, reachable, symbols_in
 from ehmc_stan.reference import containers
 from ehmc_stan.reference.constraints import check_constraint, free_size
 from ehmc_stan.reference.expressions import variable
@@ -93,13 +93,11 @@ class Evaluator:
         expanded = expand_truncations(tree)
         self.tree = tree if expanded is tree else resolve(expanded)
         self.state, self._library, self._seed = State(), library, seed
-        self._namespace: dict[str, Any] = _NAMESPACE | {
-            "state": self.state,
-            "inexact": self.state.inexact,
-        }
+        self._namespace: dict[str, Any] = _NAMESPACE | {"state": self.state}
         self._translator = Translator(
             self._namespace, partial(link, state=self.state, library=library)
         )
+        self._translator.may_defer = all(each.name != "target" for each in find(t.Call, self.tree))
         self._blocks: dict[str, Callable[[bool], None]] = {}
         self._defined: set[t.Function] = set()
         self._origins: dict[str, list[t.Node]] = {}
@@ -190,7 +188,10 @@ class Evaluator:
                     self._translator.block(block)
                     self._execute()
                     self._blocks[block.name] = self._namespace["run"]
-                self._blocks[block.name](propto)
+                try:
+                    self._blocks[block.name](propto)
+                finally:  # a rejection that was put off came before any other failure
+                    self.state.add_deferred()
 
     def _begin(self, node: t.Node) -> None:
         """Start a piece of Python, with the functions that a node is the first to need."""

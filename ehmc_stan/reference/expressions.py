@@ -143,8 +143,8 @@ class ExpressionTranslator:
         inner = (rest[0], rest[1], *rest[1:]) if may_drop_constants(passed.function) else ()
         parts = [self.function_name(passed.function)]
         parts += self.context(passed.function, passed.name, inner)
-        callback = f"partial({', '.join(parts)})"
-        return f"call_with_function({node.name!r}, inexact, {callback}, {self.listed(tuple(rest))})"
+        callback = f"partial({', '.join(parts)})" if parts[1:] else parts[0]
+        return f"call_with_function(state, {node.name!r}, {callback}, {self.listed(tuple(rest))})"
 
     def context(
         self, function: t.Function, name: str, given: tuple[t.Expression, ...]

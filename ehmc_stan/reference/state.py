@@ -1,17 +1,25 @@
 """What one evaluation of a program carries from statement to statement."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.reference.constraints import constrain, free_size
-from ehmc_stan.reference.failures import NotEvaluatedError
+from ehmc_stan.reference.failures import EvaluationError, NotEvaluatedError
 
 # A loop that has no fixed count is given up after this many iterations, which take about a second.
 MOST_ITERATIONS = 1_000_000
+
+
+class Batch(NamedTuple):
+    """A statement in a loop whose scalars are collected, so that its density is evaluated once."""
+
+    density: Callable[..., Any]
+    line: int
 
 
 class State:
@@ -22,19 +30,24 @@ class State:
         line: That of the first term which is not finite, or 0.
         kept_constants: Marks the densities from which Stan drops a constant that `target` has.
         generator: Stan's random number generator.
-        noise: If set, the source of the errors that `inexact` adds.
+        noise: If set, the source of the errors that `solved` adds.
         is_approximate: Whether a solver has run, whose result Stan has only to a tolerance.
     """
 
     def __init__(self) -> None:
         self.generator: object = None
         self.is_approximate = False
+        self._solutions: dict[tuple[Any, ...], Any] = {}
+        self._point = b""
         self.start(np.empty(0))
 
     def start(self, position: Floats, noise: np.random.Generator | None = None) -> None:
         self.target = self.magnitude = np.float64(0)
         self.unread, self.noise, self.line = position, noise, 0
         self.kept_constants: list[int] = []
+        self.deferred: dict[Batch, list[tuple[Any, ...]]] = defaultdict(list)
+        if (point := position.tobytes()) != self._point:
+            self._point, self._solutions = point, {}
 
     def add(self, term: Any, line: int = 0) -> None:
         self.target += term
@@ -49,7 +62,25 @@ class State:
         self.add(log_jacobian)
         return value
 
-    def inexact(self, value: Any, relative: float, absolute: float) -> Any:
+    def add_deferred(self) -> None:
+        """Add the densities of scalars that loops have collected, a statement at a time."""
+        batches, self.deferred = self.deferred, defaultdict(list)
+        for batch, rows in batches.items():
+            try:
+                self.add(batch.density(*map(np.array, zip(*rows, strict=True))), batch.line)
+            except EvaluationError as error:
+                error.line = batch.line
+                raise
+
+    def solved(self, solve: Callable[..., tuple[Any, float, float]], *given: Any) -> Any:
+        """Give a solver's result, which `solve` gives with Stan's two tolerances.
+
+        The last point's results are kept, since it is evaluated several times.
+        """
+        key = tuple(each.tobytes() if isinstance(each, np.ndarray) else each for each in given)
+        if key not in self._solutions:
+            self._solutions[key] = solve(*given)
+        value, relative, absolute = self._solutions[key]
         self.is_approximate = True
         if self.noise is None:
             return value

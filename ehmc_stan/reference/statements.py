@@ -2,19 +2,26 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 
 from ehmc_stan.language import signatures
 from ehmc_stan.language import tree as t
-from ehmc_stan.language.autodiff import may_drop_constants
-from ehmc_stan.language.scopes import is_single
+from ehmc_stan.language.autodiff import autodiff_sources, may_drop_constants
+from ehmc_stan.language.scopes import is_single, normalized_name
 from ehmc_stan.language.traversal import assigned_names, find, symbols_in
 from ehmc_stan.reference.expressions import ExpressionTranslator, label, variable
+from ehmc_stan.reference.state import Batch
+from ehmc_stan.reference.univariate import UNIVARIATE
 
+_UNIVARIATE = {family.name for family in UNIVARIATE}
 _ENDINGS = {"reject": "DomainError", "fatal_error": "RequestedError"}
 
 
 class Translator(ExpressionTranslator):
     """Collects Python source in `code`, with the statement that each of its lines is part of."""
+
+    # A program that reads `target()` needs each term added in its turn.
+    may_defer = False
 
     def begin(self) -> None:
         self.code: list[str] = []
@@ -98,6 +105,8 @@ class Translator(ExpressionTranslator):
             case t.Assign(target, sign, value):
                 value = _combined(target, sign, value) if sign else value
                 self.assign(node, target, self.promoted(value, target.type))
+            case t.Tilde() | t.Increment() if self.defer(node):
+                pass
             case t.Increment(_, value):
                 total = self.value(value) + ("" if value.type.is_scalar else ".sum()")
                 self.write(node, f"state.add({total}, {node.line})")
@@ -131,6 +140,21 @@ class Translator(ExpressionTranslator):
                 assert self.function
                 result = self.promoted(value, self.function.returns) if value else ""
                 self.write(node, f"return {result}")
+
+    def defer(self, node: t.Tilde | t.Increment) -> bool:
+        """Collect the scalars of a univariate density in a loop, if it is one. Tell whether so."""
+        call = node.density if isinstance(node, t.Tilde) else node.value
+        if not (isinstance(call, t.Call) and self.may_defer and self.depth > 1) or self.function:
+            return False
+        family = signatures.DENSITY_SUFFIX.split(call.name)
+        is_scalar = all(each.type.is_scalar for each in call.arguments)
+        if call.function or not (family[1:] and family[0] in _UNIVARIATE and is_scalar):
+            return False
+        flags = tuple(bool(autodiff_sources(each, None)) for each in call.arguments)
+        drops = normalized_name(call.name) != call.name
+        batch = self.constant(Batch(partial(self.link(call), flags if drops else None), node.line))
+        self.write(node, f"state.deferred[{batch}].append(({self.listed(call.arguments)},))")
+        return True
 
     def branches(self, node: t.If) -> None:
         rest: t.Statement | None = node

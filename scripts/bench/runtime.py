@@ -15,7 +15,7 @@ from bench import posteriordb, samplers
 from bench.problem import MODELS
 from bench.tables import geometric_mean, print_table
 from ehmc_stan.api import resources
-from ehmc_stan.language.program import Program
+from ehmc_stan.language.program import Program, read_tree
 from ehmc_stan.model import building, embedded, forms, stan_library, trial, verification
 from ehmc_stan.model.loading import load_model
 from ehmc_stan.model.reference import Reference
@@ -35,7 +35,7 @@ _STAGES = (
     (Reference, "prepare"),
     (Reference, "stop_if_bound_to"),
     (resources, "verified"),
-    *((verification, name) for name in ("verified_on", "verified_on_output", "needs_many_points")),
+    *((verification, name) for name in ("verified_on", "verified_on_output", "needs_early_check")),
 )
 
 
@@ -70,6 +70,7 @@ def check_share(checkout: Path) -> None:
         problem, times = posteriordb.load(checkout, name), []
         for seed in range(1, REPEATS + 1):
             stan_library.forget_programs()
+            read_tree.cache_clear()
             watch.seconds, start = 0.0, time.perf_counter()
             ehmc_stan.sample(problem.program, problem.data, seed=seed, show_progress=False)
             times.append((watch.seconds, time.perf_counter() - start))
