@@ -1,6 +1,7 @@
 """Row and column stochastic matrices, which the embedded runtime runs only after a rewrite."""
 
 import math
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from multiprocessing import get_context
@@ -190,3 +191,14 @@ def test_a_bound_reads_the_matrix_as_declared(write_model):
     code = "parameters { column_stochastic_matrix[3, 2] Q; vector<lower=Q[:, 2]>[3] x; }"
     found = outputs(load(write_model(code)), np.array([0.1, 0.7, -0.4, 1.2, 0, 0, 0]))
     np.testing.assert_allclose(found["x"], found["Q"][:, 1] + 1)
+
+
+def test_a_metric_for_nuts_is_given_in_stans_order(write_model, no_cmdstan):
+    # Stan's second coordinate is the first of row 2. With its fourth, that holds the row still.
+    metric = [0.05, 1e-12, 0.05, 1e-12, 0.05, 0.05, 0.05, 0.05]
+    nuts = {"inv_metric": metric, "adapt_engaged": False, "step_size": 0.3, "max_treedepth": 4}
+    inits = {"P": A / A.sum(1, keepdims=True), "Q": B / B.sum(0)}
+    with warnings.catch_warnings(action="ignore"):  # of chains that do not mix
+        fit = ehmc_stan.sample(write_model(DIRICHLET), DATA, inits=inits, compare_nuts=nuts, **RUN)
+    spread = ehmc_stan.nuts_view(fit).posterior["P"].values.std((0, 1))
+    assert spread[0].min() > 0.01 > 10 * spread[1].max()
