@@ -130,6 +130,8 @@ def forms_of(signature: Signature) -> Iterator[Form]:
         for place, (kind, word) in enumerate(zip(kinds, words, strict=True)):
             if name == "to_matrix" and kind.rank == 2 and len(kinds) > 1:
                 word = "@4x1"
+            if name == "bernoulli_logit_glm_rng" and place == 1 and kinds[0] == _ROW:
+                word = "@1"
             first = builder.used
             declared, value = builder.argument(kind, word)
             if place in _DATA.get(name, ()):

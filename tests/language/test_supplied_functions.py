@@ -171,6 +171,8 @@ VALUES = {
     "hypergeometric_2F1(p[1], p[2], 3 + p[3], 1)": lambda p: special.hyp2f1(*p[:2], 3 + p[2], 1),
     "hypergeometric_3F2({p[1], p[2], 2}, [2, p[3]], 0.7)": lambda p: special.hyp2f1(*p[:3], 0.7),
     "hypergeometric_pFq(p[1:1], p[2:2], 8 * p[3])": lambda p: special.hyp1f1(*p[:2], 8 * p[2]),
+    "hypergeometric_pFq(p[1:1], p[2:2], -40 * p[3])": lambda p: special.hyp1f1(*p[:2], -40 * p[2]),
+    "student_t_lccdf(p | 3, 1, 2)": lambda p: stats.t(3, 1, 2).logsf(p).sum(),
     "discrete_range_lccdf({2, 4} | 1, {5, 8})": lambda p: np.log(3 / 5 * 4 / 8),
     "discrete_range_cdf({0, 9} | -1, 3)": lambda p: 2 / 5,
     "p[1] * int_step(p[2] - 0.1) + int_step(0) + modulus(-7, 3)": lambda p: p[0] - 1,
@@ -356,3 +358,24 @@ def test_sizes_that_do_not_match_are_fatal(expression, message):
     assert FATAL_MARK in rewritten(source)
     with pytest.raises(Exception, match=message):
         handle_of(source)
+
+
+def test_the_transformed_data_get_right_values_and_checks():
+    source = "transformed data {{ real x = {}; }} model {{ target += x; }}"
+    value = handle_of(source.format("student_t_lccdf([1, 2] | 3, 0, 1)")).gradient(np.empty(0))[0]
+    assert value == pytest.approx(stats.t(3).logsf([1, 2]).sum())
+    with pytest.raises(Exception, match="gp_exp_quad_cov: the length scale is -1"):
+        handle_of(source.format("sum(gp_exp_quad_cov({1.0}, 1, -1))"))
+
+
+@pytest.mark.parametrize(
+    ("expression", "expected"),
+    [
+        ("determinant(rep_matrix(0, 0, 0))", 1),
+        ("sum(gp_matern32_cov({p}, rep_array(p, 0), p[1], 1))", 0),
+        ("hmm_marginal(rep_matrix(0, 1, 0), [[1]], [1]')", 0),
+        ("size(pareto_rng(p[1:0], 1))", 0),
+    ],
+)
+def test_empty_arguments(expression, expected):
+    assert output(f"real y = {expression};", [1.0]) == expected

@@ -42,7 +42,7 @@ DISCRETE = {
     "multinomial_rng([0.2, 0.5, 0.3, 0]', 9)[3]": stats.binom(9, 0.3),
     "multinomial_logit_rng(log([2, 5, 3]'), 9)[2]": stats.binom(9, 0.5),
     "dirichlet_multinomial_rng([1, 2, 3]', 9)[2]": stats.betabinom(9, 2, 4),
-    "bernoulli_logit_glm_rng([1, 2], [5, 0]', [2, -0.5]')[2]": stats.bernoulli(special.expit(1)),
+    "bernoulli_logit_glm_rng([1, 2], [0]', [2, -0.5]')[1]": stats.bernoulli(special.expit(1)),
     **{
         f"ordered_{link}_rng(0.5, {literal(CUTS)})": stats.rv_discrete(
             values=((1, 2, 3, 4), np.diff(cdf(CUTS - 0.5), prepend=0, append=1))

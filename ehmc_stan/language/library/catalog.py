@@ -6,6 +6,7 @@ line before it makes one definition for each word, with the word in the place of
 
 The runtime must know every size before it evaluates anything. So a size calls no function of the
 library's, and neither `min` nor `max`; and a function that checks its arguments returns at its end.
+It interprets all the output if `min` or `max` is given a container that is not a variable.
 """
 
 import re

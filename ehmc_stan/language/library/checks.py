@@ -46,7 +46,7 @@ def written_out(original: t.Call, copy: t.Call, owner: str) -> t.Statement:
         first, (second, subject) = condition, words
         condition = t.Binary("==", rebuilt(first), rebuilt(second))
         words = [subject, t.String(" are "), first, t.String(" and "), second]
-        words.append(t.String(", but must match"))
+        words.append(t.String(", but must match in size"))
     if original.name in _RANGES:
         value, x = condition, operand(condition)
         parts = {"least": x, "greatest": x, "sum": x, "magnitude": f"abs({x})"}

@@ -13,6 +13,6 @@ real EXTREME(int x, int y) {
 
 // for EXTREME in min max
 real EXTREME(array[] int x) {
-  check_size(size(x) > 0, "the array is empty");
+  check_size(size(x) > 0, "the array has size 0");
   return EXTREME(to_vector(x));
 }

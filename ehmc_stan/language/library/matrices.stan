@@ -6,7 +6,7 @@ matrix symmetric_part(matrix A) {
 
 // 1e-8 is Stan's tolerance.
 int is_symmetric(matrix A) {
-  return max(abs(A - A')) <= 1e-8;
+  return sum(fdim(abs(A - A'), 1e-8)) == 0;
 }
 
 // Give ones on and below the diagonal, and zeros above it.
@@ -80,7 +80,7 @@ matrix chol2inv(matrix L) {
 matrix matrix_power(matrix A, int n) {
   check_size(n >= 0, "the exponent is ", n, ", but must be at least 0");
   check_square(A, "the matrix");
-  check_size(rows(A) > 0, "the matrix is empty");
+  check_size(rows(A) > 0, "the matrix has size 0");
   check_finite(A, "the matrix");
   matrix[rows(A), rows(A)] power = identity_matrix(rows(A));
   matrix[rows(A), rows(A)] squared = A;
@@ -114,7 +114,7 @@ matrix symmetrize_from_lower_tri(matrix A) {
 
 row_vector sub_row(matrix A, int i, int j, int n) {
   check_size(i >= 1 && i <= rows(A) && j >= 1 && n >= 0 && j + n - 1 <= cols(A), "the ", n,
-             " elements from [", i, ", ", j, "] on are not in a matrix of ", rows(A), " by ",
+             " elements from [", i, ", ", j, "] on are out of range for ", rows(A), " by ",
              cols(A));
   return A[i, j:j + n - 1];
 }

@@ -7,7 +7,7 @@ array[] int bernoulli_logit_glm_rng(matrix x, vector alpha, vector beta) {
 }
 
 array[] int bernoulli_logit_glm_rng(row_vector x, vector alpha, vector beta) {
-  return bernoulli_logit_glm_rng(rep_matrix(x, rows(alpha)), alpha, beta);
+  return bernoulli_logit_glm_rng(to_matrix(x), alpha, beta);
 }
 
 // Each count is binomial, given those before it.

@@ -1,5 +1,6 @@
 // Random numbers, by inversion or as mixtures of those that the runtime has. See Devroye,
-// "Non-Uniform Random Variate Generation" (1986).
+// "Non-Uniform Random Variate Generation" (1986). No draw is an argument of another of the
+// runtime's, since its interpreter would then take other numbers from the generator than Stan does.
 
 real beta_proportion_rng(real mu, real kappa) {
   check(mu > 0 && mu < 1, "the mean is ", mu, ", but must be between 0 and 1");
@@ -96,13 +97,15 @@ int beta_neg_binomial_rng(real r, real alpha, real beta) {
   check_positive(r, "the number of successes");
   check_positive(alpha, "the first shape");
   check_positive(beta, "the second shape");
-  return neg_binomial_2_rng(fmax(r * gamma_rng(beta, 1) / gamma_rng(alpha, 1), 1e-300), r);
+  real odds = gamma_rng(beta, 1) / gamma_rng(alpha, 1);
+  return neg_binomial_2_rng(fmax(r * odds, 1e-300), r);
 }
 
 // A geometric variable, whose chance of success is exp(-w) for an exponential w.
 int yule_simon_rng(real alpha) {
   check_positive(alpha, "the shape");
-  return 1 + neg_binomial_2_rng(fmax(expm1(exponential_rng(alpha)), 1e-300), 1);
+  real odds = expm1(exponential_rng(alpha));
+  return 1 + neg_binomial_2_rng(fmax(odds, 1e-300), 1);
 }
 
 int discrete_range_rng(int low, int high) {
@@ -122,7 +125,7 @@ int hypergeometric_rng(int draws, int a, int b) {
 // for LINK in logistic probit
 int ordered_LINK_rng(real eta, vector cuts) {
   check_finite(eta, "the location");
-  check_size(rows(cuts) > 0, "there are no cut points");
+  check_size(rows(cuts) > 0, "the vector of cut points has size 0");
   check_finite(ordered_unconstrain(cuts), "the log of a gap between the cut points");
   vector[rows(cuts)] below = LINK_probabilities(cuts - eta);
   return categorical_rng(append_row(below, 1) - append_row(0, below));

@@ -48,7 +48,7 @@ real log_mix(vector theta, array[] vector lambda) {
 array[] real quantile(vector x, array[] real levels) {
   check_number(x, "the sample");
   check_probability(levels, "a level");
-  check_size(rows(x) > 0, "the sample is empty");
+  check_size(rows(x) > 0, "the sample has size 0");
   vector[rows(x)] sorted = sort_asc(x);
   array[size(levels)] real values;
   for (k in 1:size(levels)) {
@@ -92,13 +92,16 @@ real inv_inc_beta(real a, real b, real p) {
   return p == 0 || p == 1 ? p : x;
 }
 
-// The series, until a term is lost in rounding. No term after `settled` has a factor near zero.
-real hypergeometric_pFq(vector a, vector b, real z) {
+// The hypergeometric series, until a term is lost in rounding.
+// No term after `settled` has a factor near zero.
+real series(vector a, vector b, real z) {
   check_finite(a, "a");
   check_finite(b, "b");
   check_finite(z, "z");
-  real settled = 2 - fmin(0, min(append_row(a, b)));
-  real term = z * z * 0 + 1;
+  vector[rows(a) + rows(b)] factors = append_row(a, b);
+  real settled = 2 - fmin(0, min(factors));
+  // The runtime mishandles a variable that starts as a constant and changes in such a loop.
+  real term = 0 * z + 1;
   real total = term;
   real k = term - 1;
   while (term != 0 && (k < settled || abs(term) > 1e-17 * abs(total))) {
@@ -115,10 +118,23 @@ real hypergeometric_pFq(vector a, vector b, real z) {
   return total;
 }
 
+// For 1F1 and a negative z, Kummer's transformation gives terms that do not cancel.
+real hypergeometric_pFq(vector a, vector b, real z) {
+  real total;
+  if (rows(a) * rows(b) == 1) {
+    real is_negative = 1 - step(z);
+    total = exp(is_negative * z) * series(a + is_negative * (b - 2 * a), b,
+                                          (1 - 2 * is_negative) * z);
+  } else {
+    total = series(a, b, z);
+  }
+  return total;
+}
+
 real hypergeometric_3F2(vector a, vector b, real z) {
   check_size(rows(a) == 3, "a has size ", rows(a), ", but must have size 3");
   check_size(rows(b) == 2, "b has size ", rows(b), ", but must have size 2");
-  return hypergeometric_pFq(a, b, z);
+  return series(a, b, z);
 }
 
 // Pfaff's transformation takes a negative z into (0, 1). At z = 1, the sum is Gauss's.
@@ -126,8 +142,8 @@ real hypergeometric_2F1(real a, real b, real c, real z) {
   real is_negative = 1 - step(z);
   real is_gauss = (z == 1) * (c > a + b);
   real shrink = 1 - is_negative * z;
-  real series = hypergeometric_pFq([a, b + is_negative * (c - 2 * b)]', [c]',
-                                   (1 - is_gauss) * (1 - 2 * is_negative) * z / shrink);
+  real total = series([a, b + is_negative * (c - 2 * b)]', [c]',
+                      (1 - is_gauss) * (1 - 2 * is_negative) * z / shrink);
   return is_gauss > 0 ? tgamma(c) / tgamma(c - a) * tgamma(c - a - b) / tgamma(c - b)
-         : pow(shrink, -a) * series;
+         : pow(shrink, -a) * total;
 }

@@ -8,7 +8,8 @@ matrix relative_densities(matrix log_omega, matrix Gamma, vector rho) {
   check_match(rows(Gamma), rows(rho), "the rows of the transitions and of the first state");
   check_simplex(rho, "the initial distribution");
   for (k in 1:rows(Gamma)) {
-    check_simplex(Gamma[k], "a row of the transition matrix");
+    row_vector[cols(Gamma)] moves = Gamma[k];
+    check_simplex(moves, "a row of the transition matrix");
   }
   matrix[rows(log_omega), cols(log_omega)] omega;
   for (n in 1:cols(log_omega)) {

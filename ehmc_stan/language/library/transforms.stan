@@ -29,7 +29,7 @@ vector unit_vector_unconstrain(vector x) {
 // Give the coordinates in Helmert's basis of the vectors that sum to zero.
 vector helmert(vector x) {
   int n = rows(x) - 1;
-  check_size(n >= 0, "the vector is empty");
+  check_size(n >= 0, "the vector has size 0");
   vector[n] k = cumulative_sum(rep_vector(1, n));
   return (cumulative_sum(x[1:n]) - k .* x[2:n + 1]) ./ sqrt(k .* (k + 1));
 }
@@ -74,7 +74,8 @@ matrix stochastic_row_unconstrain(matrix x) {
 }
 
 int is_cholesky_factor(matrix L) {
-  return min(diagonal(L)) > 0 && sum(abs(L .* (1 - lower_ones(rows(L), cols(L))))) == 0;
+  return sum(log(diagonal(L))) > negative_infinity()
+         && sum(abs(L .* (1 - lower_ones(rows(L), cols(L))))) == 0;
 }
 
 vector cholesky_factor_cov_unconstrain(matrix L) {
@@ -93,7 +94,7 @@ vector cholesky_factor_cov_unconstrain(matrix L) {
 }
 
 vector cov_matrix_unconstrain(matrix S) {
-  check_size(rows(S) > 0, "the matrix is empty");
+  check_size(rows(S) > 0, "the matrix has size 0");
   return cholesky_factor_cov_unconstrain(cholesky_decompose(S));
 }
 
@@ -116,8 +117,8 @@ vector cholesky_factor_corr_unconstrain(matrix L) {
 
 vector corr_matrix_unconstrain(matrix S) {
   int n = rows(S);
-  check_size(n > 0, "the matrix is empty");
-  check(max(abs(diagonal(S) - 1)) <= 1e-8, "the diagonal is ", diagonal(S), ", but must be ones");
+  check_size(n > 0, "the matrix has size 0");
+  check(sum(fdim(abs(diagonal(S) - 1), 1e-8)) == 0, "the diagonal is not all ones");
   matrix[n, n] L = cholesky_decompose(S);
   vector[(n * (n - 1)) %/% 2] y;
   for (j in 1:n - 1) {

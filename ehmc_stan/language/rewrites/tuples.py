@@ -176,8 +176,9 @@ class _Splitter:
             return changed(copy, arguments=_leaves(*copy.arguments)[:1])
         if original.function is None and original.name in ("print", "reject", "fatal_error"):
             return changed(copy, arguments=tuple(x for a in copy.arguments for x in _printed(a)))
-        # A solver hands its last arguments to a function of the program's.
-        if original.function or any(name.function for name in find(t.Name, *original.arguments)):
+        # A solver hands its last arguments on. Laplace's approximation wants them as tuples.
+        is_solver = any(name.function for name in find(t.Name, *original.arguments))
+        if original.function or (is_solver and not original.name.startswith("laplace")):
             return changed(copy, arguments=_leaves(*copy.arguments))
         raise _Unsplittable
 
