@@ -71,14 +71,14 @@ class Comparison:
 
     Attributes:
         counts: The points at which each kind of value has agreed.
-        obstacle: Why the standard could not give some value.
+        obstacles: Why the standard could not give a kind of value, where the runtime could.
         output_seconds: The least time that the runtime took for a draw's output.
     """
 
     model: Model
     standard: Standard
     counts: dict[str, int] = field(default_factory=lambda: {DENSITY: 0, GRADIENT: 0, OUTPUT: 0})
-    obstacle: EvaluationError | None = None
+    obstacles: dict[str, EvaluationError] = field(default_factory=dict)
     output_seconds: float = math.inf
     start: float = field(default_factory=time.perf_counter)
     _errors: dict[bytes, float] = field(default_factory=dict)
@@ -100,7 +100,8 @@ class Comparison:
 
     def density(self, position: Floats, ours: float) -> Mismatch | None:
         theirs = self.standard.density(position)
-        if self._is_obstacle(theirs):
+        if isinstance(theirs, NotEvaluatedError):
+            self.obstacles |= {DENSITY: theirs} if math.isfinite(ours) else {}
             return None
         if math.isfinite(ours):
             self.standard.stop_if_fatal(theirs)
@@ -152,7 +153,10 @@ class Comparison:
             row = None
         self.output_seconds = min(self.output_seconds, time.perf_counter() - start)
         theirs = self.standard.output(position, seed)
-        if self._is_obstacle(theirs) or (isinstance(theirs, FatalError) and not is_draw):
+        if isinstance(theirs, NotEvaluatedError):
+            self.obstacles |= {} if row is None else {OUTPUT: theirs}
+            return None
+        if isinstance(theirs, FatalError) and not is_draw:
             return None
         self.standard.stop_if_fatal(theirs)
 
@@ -184,11 +188,6 @@ class Comparison:
             if found := self.density(position, self.evaluate(position)[0]):
                 return found
         return None
-
-    def _is_obstacle(self, result: object) -> bool:
-        if isinstance(result, NotEvaluatedError):
-            self.obstacle = result
-        return isinstance(result, NotEvaluatedError)
 
     def _disturbed(self, evaluate: Callable[[Floats, Noise], Any], position: Floats) -> list[Any]:
         rng = np.random.default_rng(0)

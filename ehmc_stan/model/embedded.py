@@ -5,8 +5,10 @@ runtime executes that behind BridgeStan's C API. What model loading assumes abou
 `stanc` and in the `runtime_*` modules.
 """
 
+import base64
 import ctypes
 import json
+import re
 import weakref
 from typing import Any, NamedTuple
 
@@ -69,6 +71,13 @@ def split_manifest(text: str) -> tuple[str, str]:
     """Give the MIR and the data that make up the JSON of a `stanli.bridgestan_model`."""
     data = json.loads(text)
     return data.pop(MANIFEST)["mir"], json.dumps(data)
+
+
+def has_comparisons(mir: str) -> bool:
+    """Tell whether a compiled program may branch. Its format is private, but spells out names."""
+    _, is_encoded, code = mir.partition("STANLI2:")
+    text = base64.b64decode(code) if is_encoded else mir.encode()
+    return bool(re.search(rb"(Less|Leq|Greater|Geq|Equals)__", text))
 
 
 def is_embedded(handle: Handle) -> bool:

@@ -22,7 +22,7 @@ from ehmc_stan.language.traversal import assigned_names, find
 from ehmc_stan.language.types import FUNCTION
 from ehmc_stan.model import check_points, embedded
 from ehmc_stan.model.building import safer_models
-from ehmc_stan.model.check_points import Points, has_output, makes_decisions
+from ehmc_stan.model.check_points import Points, makes_decisions
 from ehmc_stan.model.comparison import DENSITY, GRADIENT, OUTPUT, Comparison, Mismatch
 from ehmc_stan.model.console import printing_to
 from ehmc_stan.model.culprit import first_fault, place_of
@@ -88,8 +88,8 @@ def record(model: Model) -> str:
         standard = "the reference evaluator" if is_reference else "the unoptimized runtime"
         if kinds := [kind for kind, count in comparison.counts.items() if count]:
             parts.append(f"{', '.join(kinds)} against {standard}")
-        if comparison.obstacle:
-            parts.append(f"not everywhere against {standard}, since {comparison.obstacle}")
+        for kind, obstacle in comparison.obstacles.items():
+            parts.append(f"not the {kind} against {standard}, since {obstacle}")
     if model.program is None:
         parts.append("not against the reference evaluator, since the model has no source")
     where = " and at draws" if model.is_checked_at_draws else ""
@@ -157,11 +157,9 @@ def _mismatches(model: Model, points: Points) -> Iterator[Mismatch]:
     """Compare with the reference, and also with the plain path if the reference falls short."""
     comparisons = _comparisons(model)
     first = comparisons[0]
+    first.obstacles.clear()
     yield from check_points.mismatches(first, points)
-    is_complete = (first.counts[DENSITY] or not model.dimension) and first.counts[
-        OUTPUT
-    ] >= has_output(model)
-    if len(comparisons) == 1 and model.reference and first.obstacle and not is_complete:
+    if len(comparisons) == 1 and model.reference and first.obstacles:
         with suppress(StanError, UnsupportedError):
             comparisons.append(Comparison(model, PlainPath(model)))
     for second in comparisons[1:]:
@@ -221,15 +219,20 @@ def _is_wrong(model: Model, mismatch: Mismatch, part: Program) -> bool:
 
 def _with_gaps_told(model: Model, points: Points) -> Model:
     """Warn if the reference could not check a kind of program that the runtime has got wrong."""
-    comparison, reference = model.comparisons[0], model.reference
-    if reference and comparison.obstacle and points.draws is not None:
-        for kind in (DENSITY, OUTPUT)[: 1 + has_output(model)]:
-            if not comparison.counts[kind] and makes_decisions(model, kind):
+    if (reference := model.reference) is None:
+        if points.draws is None and embedded.has_comparisons(model.embedded_inputs.mir):
+            model.doubts += (
+                "This model has no source, so it could not be checked independently. It has a "
+                "branch or a truncation, which the embedded runtime has got wrong before. To be "
+                "sure of the result, pass the .stan file.",
+            )
+    elif points.draws is not None:
+        for kind, obstacle in model.comparisons[0].obstacles.items():
+            if makes_decisions(model, kind) or model.rewrites:
                 model.doubts += (
                     f"The program's {kind} could not be checked, since in the reference evaluator "
-                    f"{reference.describe(comparison.obstacle)}. The program branches on a value "
-                    "that varies, which the embedded runtime has got wrong before. To be sure of "
-                    'the result, pass backend="bridgestan".',
+                    f"{reference.describe(obstacle)}. It has a construct that the embedded runtime "
+                    'has got wrong before. To be sure of the result, pass backend="bridgestan".',
                 )
     return model
 

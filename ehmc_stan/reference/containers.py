@@ -161,6 +161,8 @@ def quotient(left: int, right: int) -> int:
     """Divide integers as C++ does, rounding towards zero."""
     if not right:
         raise DomainError("an integer is divided by 0")
+    if left == UNSET["int"] and right == -1:  # which ends a process
+        raise FatalError("an integer that has no value yet is divided by -1")
     whole = abs(left) // abs(right)
     return whole if (left < 0) == (right < 0) else -whole
 

@@ -11,8 +11,8 @@ from typing import Any
 from ehmc_stan.language import tree as t
 from ehmc_stan.language.dependence import Dependence, may_branch
 from ehmc_stan.language.parsing import parse_statements
-from ehmc_stan.language.traversal import assigned_names, find, rebuilt, walk
-from ehmc_stan.language.types import INT
+from ehmc_stan.language.traversal import assigned_names, callee, find, rebuilt, walk
+from ehmc_stan.language.types import FUNCTION, INT
 
 _EVALUATED = (t.TRANSFORMED, t.MODEL, t.GENERATED)
 
@@ -35,7 +35,7 @@ def hide_all_values(tree: t.Tree) -> t.Tree:
 def _hidden(tree: t.Tree, flow: Dependence, symbols: Collection[t.Symbol]) -> t.Tree:
     parameters = [each.symbol for each in tree.declarations(t.PARAMETERS)]
     zeros = dict.fromkeys(walk(*tree.statements(*_EVALUATED)), _zero(_few(parameters)))
-    for function in tree.functions:
+    for function in _lowered_functions(tree):
         if varying := [each.symbol for each in function.arguments if each.symbol in flow.varying]:
             zeros |= dict.fromkeys(walk(function), _zero(varying))
     # The runtime does forget an integer that is not in an array.
@@ -52,6 +52,20 @@ def _hidden(tree: t.Tree, flow: Dependence, symbols: Collection[t.Symbol]) -> t.
 
     changed = rebuilt(tree, replace) if symbols else tree
     return changed if is_changed else tree
+
+
+def _lowered_functions(tree: t.Tree) -> set[t.Function]:
+    """Leave out what only a solver calls, which the runtime compiles without remembering values."""
+    solvers = (c for c in find(t.Call, tree) if not c.name.startswith(("reduce_sum", "map_rect")))
+    passed = {each for call in solvers for each in call.arguments if each.type == FUNCTION}
+    found: set[t.Function] = set()
+    pending: list[t.Node] = [*tree.statements(*_EVALUATED)]
+    while pending:
+        called = {callee(node) for node in walk(pending.pop()) if node not in passed}
+        new = {function for function in called - found if function}
+        found |= new
+        pending += new
+    return found
 
 
 def _given_a_value(node: t.Node) -> t.Symbol | None:
