@@ -254,8 +254,11 @@ class Pipeline:
 
 
 def _has_same_density(first: Model, second: Model) -> bool:
-    plain = [each.recipe.switches == embedded.PLAIN for each in (first, second)]
-    return first.backend == second.backend and plain[0] == plain[1]
+    one, other = (
+        (each.backend, each.recipe.form, each.recipe.switches == embedded.PLAIN)
+        for each in (first, second)
+    )
+    return one == other
 
 
 @cache

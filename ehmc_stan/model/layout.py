@@ -143,7 +143,10 @@ def _apply_declarations(
     program: Program,
     shapes_of: Callable[[list[Declare]], list[tuple[int, ...]]],
 ) -> list[Variable]:
-    """Add what only the declarations show: integer types, and variables without columns."""
+    """Add what only the declarations show: integer types, and variables without columns.
+
+    They also give the blocks, since a rewrite may move a variable to a later one.
+    """
     by_root: dict[str, list[Variable]] = {}
     for variable in found:
         by_root.setdefault(variable.root, []).append(variable)
@@ -162,7 +165,9 @@ def _apply_declarations(
             variables.append(Variable(name, block, shapes[name], end, end, declared_type.kind))
         for variable in by_root.get(name, ()):
             integer = _member(declared_type, variable.name).kind == "int"
-            variables.append(replace(variable, kind="int") if integer else variable)
+            variables.append(
+                replace(variable, block=block, kind="int" if integer else variable.kind)
+            )
     return variables
 
 

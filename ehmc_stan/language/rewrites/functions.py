@@ -52,7 +52,11 @@ def prevent_inlining(tree: t.Tree) -> t.Tree:
     names = Counter(each.name for each in tree.functions)
     # The runtime finds a function that is passed to another by its name alone.
     names.update(name.function.name for name in find(t.Name, tree) if name.function)
-    single = [each for each in tree.functions if names[each.name] == 1 and each.returns != VOID]
+    single = [
+        each
+        for each in tree.functions
+        if names[each.name] == 1 and each.returns != VOID and not adds_to_target(each.name)
+    ]
     unused = f"int {PREFIX}unused"
     overloads = (
         f"{each.returns} {each.name}({', '.join([*map(show, each.arguments), unused])}) "

@@ -7,7 +7,11 @@ from ehmc_stan.language.program import Program
 from ehmc_stan.language.rewrites.complex_numbers import pair_complex_numbers
 from ehmc_stan.language.rewrites.functions import give_procedures_results
 from ehmc_stan.language.rewrites.stale_values import hide_branch_values
-from ehmc_stan.language.rewrites.statements import jacobian_as_target, report_fatal_errors
+from ehmc_stan.language.rewrites.statements import (
+    index_nested_loops,
+    jacobian_as_target,
+    report_fatal_errors,
+)
 from ehmc_stan.language.rewrites.stochastic_matrices import replace_stochastic_matrices
 from ehmc_stan.language.rewrites.supplied_functions import supply_functions
 from ehmc_stan.language.rewrites.truncation import expand_truncations
@@ -27,6 +31,7 @@ LOWERING: Passes = {
     "complex numbers": pair_complex_numbers,
     "supplied functions": supply_functions,
     "jacobian": jacobian_as_target,
+    "loops over containers": index_nested_loops,
 }
 # A compiled program needs this one alone.
 FATAL_ERRORS: Passes = {"fatal_error": report_fatal_errors}
