@@ -136,7 +136,8 @@ class Evaluator:
     def dimension(self) -> int:
         """Count the unconstrained parameters."""
         kinds = (each.declared for each in self.tree.declarations(t.PARAMETERS))
-        return sum(free_size(kind.word, tuple(map(self.value, kind.shape))) for kind in kinds)
+        shapes = [(kind.word, tuple(map(self.value, kind.shape))) for kind in kinds]
+        return sum(free_size(*each) for each in shapes if min(each[1], default=0) >= 0)
 
     @cached_property
     def stan_order(self) -> Integers | None:

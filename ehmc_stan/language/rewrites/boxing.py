@@ -127,9 +127,8 @@ class _Writer:
             case t.Call():
                 return self._call(context, node, copy.arguments)
             case t.DeclaredType():
-                return t.DeclaredType(
-                    node.unsized.base, copy.shape[len(copy.array_sizes) :], copy.array_sizes
-                )
+                base, sizes = node.unsized.base, copy.shape[len(copy.array_sizes) :]
+                return t.DeclaredType(base, sizes, copy.array_sizes, members=copy.members)
             case t.Tilde():
                 density = self._call(context, node.density, (copy.variate, *copy.arguments))
                 copy = parse_statements(f"{_TOTAL} += {show(density)};")
