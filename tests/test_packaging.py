@@ -1,5 +1,6 @@
 """What is installed on each system, and what happens where torch is not."""
 
+import builtins
 import sys
 import tomllib
 from pathlib import Path
@@ -34,7 +35,13 @@ def test_torch_is_required_wherever_it_has_wheels(system, machine, with_torch):
 
 
 def test_without_torch_the_flow_says_so_and_the_default_runs(monkeypatch):
-    monkeypatch.setitem(sys.modules, "torch", None)
+    def without_torch(name, *arguments, real=builtins.__import__, **options):
+        if name.partition(".")[0] in ("torch", "zuko"):
+            raise ModuleNotFoundError(f"No module named '{name}'", name=name)
+        return real(name, *arguments, **options)
+
+    # SciPy takes an entry of None in `sys.modules` for the module, so the import itself must fail.
+    monkeypatch.setattr(builtins, "__import__", without_torch)
     monkeypatch.delitem(sys.modules, "ehmc_stan.pmc.flow", raising=False)
     small = Settings(training_particles=500, particles=40, stopping_fraction=0.99)
     with pytest.raises(EhmcError, match=r"needs torch and zuko.*family=\"gaussian\""):
