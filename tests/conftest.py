@@ -7,6 +7,7 @@ import pytest
 from programs import SHIFTED
 
 from ehmc_stan.model import compiled
+from ehmc_stan.model.forms import FORMS
 
 
 @pytest.fixture
@@ -32,6 +33,14 @@ def shifted(write_model):
 def no_cmdstan(monkeypatch, tmp_path):
     """Hide any CmdStan that is installed, so that NUTS runs in the embedded runtime."""
     monkeypatch.setenv("CMDSTAN", str(tmp_path / "no-cmdstan"))
+
+
+@pytest.fixture
+def as_written(monkeypatch):
+    """Turn every rewrite off, so that the embedded runtime shows its own faults and gaps."""
+    for form in FORMS:
+        for name in form:
+            monkeypatch.setitem(form, name, lambda tree: tree)
 
 
 @pytest.fixture(scope="session", autouse=True)

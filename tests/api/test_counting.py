@@ -2,16 +2,19 @@
 
 import ctypes
 import itertools
+import json
+import subprocess
 import warnings
 
 import pytest
+from programs import sample
 
 import ehmc_stan
 from bench import simulated, synthetic
 from ehmc_stan import Settings
-from ehmc_stan.api import resources
 from ehmc_stan.model import embedded
 from ehmc_stan.model.library import Handle
+from ehmc_stan.model.model import Model
 
 POINTER = ctypes.c_void_p
 GRADIENT = ctypes.CFUNCTYPE(ctypes.c_int, POINTER, ctypes.c_bool, ctypes.c_bool, *[POINTER] * 4)
@@ -24,7 +27,7 @@ PAPER = {"family": "gaussian", "training_particles": 500, "particles": 40, "max_
 @pytest.fixture
 def calls(monkeypatch):
     """Put counting C functions between compiled code and the model, in both of its modes."""
-    counter, kept, load_model = itertools.count(), [], resources.load_model
+    counter, kept = itertools.count(), []
 
     def counted(owner, form):
         real = form(owner.gradient_address)
@@ -32,8 +35,9 @@ def calls(monkeypatch):
         owner.gradient_address = ctypes.cast(kept[-1], POINTER).value
         return owner
 
-    def load_counted(*arguments, **options):
-        return counted(load_model(*arguments, **options), GRADIENT)
+    def start_counted(model, *arguments, start=Model.__init__):
+        start(model, *arguments)
+        counted(model, GRADIENT)
 
     def build_counted(*arguments, build=embedded.DirectHandle, **options):
         return counted(build(*arguments, **options), FAST_GRADIENT)
@@ -44,7 +48,7 @@ def calls(monkeypatch):
     for owner in (Handle, embedded.DirectHandle):  # the checks of the runtime call these
         count_method(owner, owner.gradient)
     monkeypatch.setattr(embedded, "DirectHandle", build_counted)
-    monkeypatch.setattr(resources, "load_model", load_counted)
+    monkeypatch.setattr(Model, "__init__", start_counted)
     return counter
 
 
@@ -69,6 +73,30 @@ def test_the_reported_count_is_exact(calls, name, arguments):
         )
     stats = result["sample_stats"]
     assert stats.attrs["calibration_evaluations"] + int(stats["n_steps"].sum()) == next(calls)
+
+
+@pytest.mark.parametrize("is_replaced", [False, True], ids=["right", "wrong at the draws"])
+def test_the_checks_of_a_program_that_branches_are_counted(
+    calls, monkeypatch, request, write_model, is_replaced
+):
+    """Such a program is first tried in another process, and is checked at many points."""
+    run, tried = subprocess.run, []
+
+    def run_counted(command, **options):
+        if str(command[-1]).endswith("trial_process.py"):
+            tried.extend(json.loads(options["input"])["points"])
+        return run(command, **options)
+
+    monkeypatch.setattr(subprocess, "run", run_counted)
+    if is_replaced:
+        request.getfixturevalue("as_written")
+    program = write_model("""parameters { real x; }
+        model { x ~ normal(50, 1); if (x > 51) target += 51 - x; }
+        generated quantities { vector[2] v = [0, 0]'; if (x > 40) v[1] = 1; real y = 7 * v[1]; }""")
+    stats = sample(program, iter_sampling=90)[0]["sample_stats"]
+    assert tried and stats.attrs["optimizer"] == ("density" if is_replaced else "all")
+    reported = stats.attrs["calibration_evaluations"] + int(stats["n_steps"].sum())
+    assert reported == next(calls) + len(tried)
 
 
 def test_a_discarded_run_is_counted_as_calibration(calls, tmp_path):

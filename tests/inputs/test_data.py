@@ -111,7 +111,7 @@ def test_numbers_that_are_not_finite_reach_stan(echo, backend, words):
         ({"X": np.transpose(CLEAN["X"])}, r"'X'.*matrix\[N, K\].*\(3, 2\).*\(2, 3\).*transposed"),
         ({"X": [1, 2, 3, 4, 5, 6]}, r"'X'.*\(3, 2\).*\(6,\)"),
         ({"y": [0, 2, 1]}, r"'y\[2\]' is 2, but must be at most 1"),
-        ({"p": [0.5, 0.6]}, r"p is not a valid simplex"),
+        ({"p": [0.5, 0.6]}, r"(p is not a valid simplex|sum of p is 1.1, .*`simplex\[2\] p)"),
     ],
 )
 def test_both_backends_refuse_bad_data_by_name(echo, tmp_path, backend, change, message):

@@ -1,12 +1,16 @@
 """Programs as users bring them: files, includes, declarations and the layout of their output."""
 
+import re
+
 import numpy as np
 import pytest
 from backends import both_backends, load, needs_bridgestan, outputs
 
 from ehmc_stan.core.errors import EhmcError, EhmcWarning
 from ehmc_stan.language import program as programs
-from ehmc_stan.language.declarations import Type, parse_declarations
+from ehmc_stan.language.parsing import parse
+from ehmc_stan.language.printing import show
+from ehmc_stan.language.tree import GENERATED
 from ehmc_stan.model.explanation import explain
 from ehmc_stan.model.inits import initial_points
 
@@ -49,16 +53,22 @@ def shapes(write_model, backend):
 
 
 def test_declarations_are_told_from_statements_and_locals():
-    found = parse_declarations("""
+    def described(declared):
+        bounds = [each and show(each) for each in (declared.lower, declared.upper)]
+        shape, members = [*map(show, declared.shape)], [*map(described, declared.members)]
+        return declared.kind, shape, len(declared.array_sizes), bounds, members
+
+    found = parse("""generated quantities {
         array[N, f(1, 2)] cov_matrix[K] S; real<lower=(a > b ? 1 : 2), upper=u[1]> x = {1, 2}[1], y;
         for (i in {1, 2}) { real inner; } if (x > 0) x = 1; else { int other; }
-        profile(" ") { vector[2] timed; } tuple(int, array[2] real,) t; vector<offset=m>[3] v;""")
-    assert {d.name: d.type for d in found} == {
-        "S": Type("real", ("N", "f(1, 2)", "K", "K"), 2),
-        "x": Type("real", lower="(a > b ? 1 : 2)", upper="u[1]"),
-        "y": Type("real", lower="(a > b ? 1 : 2)", upper="u[1]"),
-        "t": Type("tuple", members=(Type("int"), Type("real", ("2",), 1))),
-        "v": Type("real", ("3",)),
+        profile(" ") { vector[2] timed; } tuple(int, array[2] real) t; vector<offset=m>[3] v; }""")
+    free, bounded = [None, None], ["a > b ? 1 : 2", "u[1]"]
+    assert {d.name: described(d.declared) for d in found.declarations(GENERATED)} == {
+        "S": ("real", ["N", "f(1, 2)", "K", "K"], 2, free, []),
+        "x": ("real", [], 0, bounded, []),
+        "y": ("real", [], 0, bounded, []),
+        "t": ("tuple", [], 0, free, [("int", [], 0, free, []), ("real", ["2"], 1, free, [])]),
+        "v": ("real", ["3"], 0, free, []),
     }
 
 
@@ -116,12 +126,12 @@ def test_parameters_survive_failing_generated_quantities(shapes):
 
 @both_backends
 def test_a_failing_density_is_explained(shapes):
-    def explain(low):
+    def explained(low):
         return explain(shapes, np.where(np.array(shapes.unconstrained_names) == "low", low, 0.0))
 
-    assert explain(0) == ""
-    assert explain(-2000).startswith("far too low: -2000")
-    assert explain(-20) == "the log density is nan"
+    assert explained(0) == ""
+    assert explained(-2000).startswith("far too low: -2000")
+    assert re.fullmatch(r"the log density is nan \(in '.*', line 15: `model .*`\)", explained(-20))
 
 
 @needs_bridgestan
@@ -235,7 +245,7 @@ def test_includes_nest_in_every_spelling(tmp_path, write_model):
         (" // nothing\n", "is empty"),
         ("data { int N; real y[N]; }", r"(?s)Syntax error.*array\[N\] real y"),
         ('transformed data { reject("no ", 3); }', "model.stan' cannot start.*no 3"),
-        ("parameters { vector[2] b; } model { b[3] ~ std_normal(); }", "cannot start.*index 3"),
+        ("parameters { vector[2] b; } model { b[3] ~ std_normal(); }", "index 3 .* b:.*line 1"),
         ("transformed data { int K = -1; } parameters { vector[K] b; }", "size is negative"),
     ],
     ids=lambda value: ascii(value[:25]),

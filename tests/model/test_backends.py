@@ -21,6 +21,9 @@ from backends import both_backends, load, needs_bridgestan, outputs
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.language.program import Program
 from ehmc_stan.model import compiled, embedded
+from ehmc_stan.model.verification import verified
+from ehmc_stan.reference.evaluation import Evaluator
+from ehmc_stan.reference.failures import NotEvaluatedError
 
 MODELS = Path(__file__).parents[2] / "models"
 REGRESSION = (MODELS / "regression.stan", MODELS / "regression.json")
@@ -29,7 +32,7 @@ WITH_GENERATED = """
 parameters { real a; } transformed parameters { real b = 2 * a; } model { a ~ std_normal(); }
 generated quantities { real fine = 1; %s }
 """
-UNSUPPORTED = "transformed data { int k = int_step(2.0); } parameters { vector[k] a; }"
+UNSUPPORTED = "parameters { tuple(real, real) a; }"
 
 
 @pytest.fixture
@@ -83,8 +86,6 @@ def test_stanli_still_has_the_faults_that_we_guard_against():
     [
         ("tuple(real, int) t = (1, 2);", "tuple and complex.*'t'"),
         ("complex z = 1;", "tuple and complex.*'z'"),
-        ("vector[2] v; real u = v[3];", "out of bounds"),
-        ('fatal_error("never");', "unsupported.*FatalError"),
     ],
 )
 def test_dropped_generated_quantities_are_noticed(
@@ -97,7 +98,25 @@ def test_dropped_generated_quantities_are_noticed(
     assert re.search(rf"\(fine.*are missing.*{cause}.*install BridgeStan", doubt)
 
 
-def test_a_dropped_variable_is_not_taken_for_an_empty_one(write_model, no_bridgestan):
+@pytest.mark.parametrize("backend", ["auto", "embedded"])
+@pytest.mark.parametrize(
+    ("code", "cause"),
+    [
+        (WITH_GENERATED % "vector[2] v; real u = v[3];", "index 3 is out of range for v.*line 3"),
+        (WITH_GENERATED % 'fatal_error("never");', "never .*line 3"),
+        ("parameters { vector[2] a; }\nmodel { a + [1]' ~ std_normal(); }", "sizes of a.*line 2"),
+    ],
+    ids=["index", "fatal_error", "sizes"],
+)
+def test_a_mistake_is_not_taken_for_a_limit_of_the_backend(
+    write_model, no_bridgestan, backend, code, cause
+):
+    with pytest.raises(EhmcError, match=f"The program stops: .*{cause}") as caught:
+        verified(load(write_model(code), backend=backend))
+    assert "bridgestan" not in str(caught.value).lower()
+
+
+def test_a_dropped_variable_is_not_taken_for_an_empty_one(write_model, no_bridgestan, as_written):
     code = """
         transformed data { int K = 2; }
         parameters { real a; }
@@ -109,13 +128,11 @@ def test_a_dropped_variable_is_not_taken_for_an_empty_one(write_model, no_bridge
 @pytest.mark.parametrize(
     ("code", "data", "cause"),
     [
-        (UNSUPPORTED, None, "int_step"),
-        (UNSUPPORTED + " generated quantities { real b = 1; }", None, "int_step"),
+        (UNSUPPORTED, None, "tuple.*'a'"),
+        (UNSUPPORTED + " generated quantities { real b = 1; }", None, "tuple.*'a'"),
         pytest.param(f"model {{ target += 0{' + target()' * 600}; }}", None, "nesting", id="long"),
-        ("parameters { vector[2] a; } model { a + [1]' ~ std_normal(); }", None, "do not match"),
         ("parameters { complex z; }", None, "complex"),
-        ("data { row_stochastic_matrix[1, 2] P; }", {"P": [[0.5, 0.5]]}, "unsupported"),
-        ("data { matrix[int_step(1), 2] X; }", {"X": [[1], [2]]}, "shape of 'X'"),
+        ("data { complex z; }", {"z": 1j}, "complex data.*'z'"),
     ],
 )
 def test_an_unsupported_program_says_how_to_get_bridgestan(
@@ -123,6 +140,18 @@ def test_an_unsupported_program_says_how_to_get_bridgestan(
 ):
     with pytest.raises(EhmcError, match=f"model.stan.*{cause}.*install BridgeStan"):
         load(write_model(code), data, "auto")
+
+
+def test_data_whose_shape_cannot_be_checked_are_refused(write_model, no_bridgestan, monkeypatch):
+    def unknown(self, expression):
+        raise NotEvaluatedError("it has no int_step")
+
+    program = write_model("data { matrix[int_step(1), 2] X; }")
+    with pytest.raises(EhmcError, match=r"'X'.*\(1, 2\).*\(2, 1\)"):
+        load(program, {"X": [[1], [2]]}, "auto")
+    monkeypatch.setattr(Evaluator, "value", unknown)
+    with pytest.raises(EhmcError, match=r"model.stan.*shape of 'X'.*install BridgeStan"):
+        load(program, {"X": [[1], [2]]}, "auto")
 
 
 def test_the_compiled_backend_says_why_it_cannot_be_had(no_bridgestan):
@@ -138,7 +167,7 @@ def test_without_a_compiler_only_an_explicit_request_downloads_bridgestan(monkey
     monkeypatch.setattr(compiled, "installation", lambda: None)
     monkeypatch.setattr(bridgestan.compile, "MAKE", sys.executable)
     monkeypatch.setattr(bridgestan.compile, "get_bridgestan_path", offline)
-    with pytest.raises(EhmcError, match=r"int_step.*\. Unless"):
+    with pytest.raises(EhmcError, match=r"tuple.*\. It needs the compiled backend\. To install"):
         load(write_model(UNSUPPORTED), backend="auto")
     with pytest.raises(EhmcError, match=r"Failed to download.*install BridgeStan"):
         load(write_model(UNSUPPORTED), backend="bridgestan")

@@ -17,9 +17,11 @@ from backends import load, outputs
 from programs import BERNOULLI, BERNOULLI_DATA, same_draws, sample
 from scipy import special
 
+import ehmc_stan
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.language.program import Program
 from ehmc_stan.model import compiled, embedded, stanc, switches, verification
+from ehmc_stan.model.forms import FORMS
 from ehmc_stan.model.library import Library
 
 NORMAL = "parameters { real x; } model { x ~ std_normal(); }"
@@ -60,7 +62,14 @@ def test_a_loop_that_ends_on_a_random_condition(write_model, code):
     assert result["sample_stats"].attrs["optimizer"] == "density"
 
 
-def test_a_wrong_output_takes_the_plain_path_and_says_so(write_model):
+def test_an_output_assigned_under_a_branch_is_rewritten(write_model):
+    result, doubts = sample(write_model(generating(STALE % "if (x < 9) v[1] = x;")))
+    np.testing.assert_allclose(result["posterior"]["total"], 7 * result["posterior"]["x"])
+    attrs = result["sample_stats"].attrs
+    assert (doubts, attrs["optimizer"], attrs["rewrites"]) == ([], "all", "values under branches")
+
+
+def test_a_wrong_output_takes_the_plain_path_and_says_so(write_model, as_written):
     program = write_model(generating(STALE % "if (x < 9) v[1] = x;"))
     assert outputs(load(program), np.ones(1))["total"] != 7, "stanli no longer has this fault"
     result, (doubt,) = sample(program)
@@ -71,11 +80,22 @@ def test_a_wrong_output_takes_the_plain_path_and_says_so(write_model):
 
 
 @pytest.mark.parametrize("condition", ["x > 40", "bernoulli_rng(0.3) && x > 40"])
-def test_a_wrong_branch_that_only_the_posterior_takes_is_found(write_model, condition):
+def test_a_wrong_branch_that_only_the_posterior_takes_is_found(write_model, as_written, condition):
     far = NORMAL.replace("std_normal()", "normal(50, 1)")
     result, _ = sample(write_model(generating(STALE % f"if ({condition}) v[1] = 1;", model=far)))
     total, v = result["posterior"]["total"].values, result["posterior"]["v"].values
     assert total.any() and (total == 7 * v[:, :, 0]).all()
+    assert result["sample_stats"].attrs["optimizer"] == "density"
+
+
+def test_a_calibration_on_a_wrong_density_is_made_again(write_model, monkeypatch):
+    """The fault lies beyond the arbitrary points, and only a later form mends it."""
+    monkeypatch.setitem(FORMS[0], "values under branches", lambda tree: tree)
+    program = write_model("""parameters { real x; } model { real least = 1; x ~ normal(50, 1);
+        if (x > 50) least = 50 - x; if (least < 0) target += -2; }""")
+    particles = ehmc_stan.calibrate(program, seed=1, backend="embedded").particles
+    share = np.average(particles.positions[:, 0] > 50, weights=particles.weights)
+    assert share == pytest.approx(special.expit(-2), abs=0.1)
 
 
 def test_a_prebuilt_model_is_checked_too(write_model):
@@ -88,24 +108,33 @@ def test_a_prebuilt_model_is_checked_too(write_model):
 def test_a_wrong_density_takes_the_plain_path_and_says_so(monkeypatch, part, kind):
     model = load(BERNOULLI, BERNOULLI_DATA)
     right = model.gradient
-    monkeypatch.setattr(
-        model, "gradient", lambda x: [v + 0.01 * (n == part) for n, v in enumerate(right(x))]
-    )
+
+    def wrong(position):
+        errors = 0.01 * position[0], 0.01  # a constant in the density would be no fault
+        return [v + errors[n] * (n == part) for n, v in enumerate(right(position))]
+
+    monkeypatch.setattr(model, "gradient", wrong)
     safe = verification.verified(model)
+    if kind == "gradient":  # Stan's own can be far off at arbitrary points, so only draws count
+        assert safe is model
+        safe = verification.verified_on(model, np.array([[-1.0], [-2.0]]))
     assert safe.recipe.switches == embedded.PLAIN and not safe.has_fast_mode
     assert f"program's {kind}" in safe.doubts[0]
     np.testing.assert_allclose(np.hstack(safe.gradient(np.ones(1))), np.hstack(right(np.ones(1))))
 
 
-def test_a_loop_that_the_runtime_gets_wrong_on_both_paths_is_refused(write_model):
+def test_a_loop_that_the_runtime_gets_wrong_on_both_paths_is_rewritten(write_model):
     loop = """parameters { real x; } model { real b = 1; real c = 2;
         for (i in 1:4) {
           if (x > 1 || b < 0) break;
           b += x; }
         %s target += b + c; x ~ std_normal(); }"""
     assert load(write_model(loop % "")).gradient(np.array([0.5]))[0] == pytest.approx(4.875)
-    with pytest.raises(EhmcError, match=r"'break' wrongly, in '.*', line 3"):
-        load(write_model(loop % "if (b < 0) c = 0;"))
+    model = load(write_model(loop % "if (b < 0) c = 0;"))
+    # At the last two points b ends negative, which makes c zero.
+    for x, total, steps in [(0.5, 5, 4), (2, 3, 0), (-0.75, -0.5, 2), (-0.3, -0.2, 4)]:
+        expected = (total - x**2 / 2, steps - x)
+        assert np.hstack(model.gradient(np.array([x], float))) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -143,7 +172,7 @@ def test_slow_output_is_explained(write_model, monkeypatch):
     monkeypatch.setattr(verification, "SLOW_SECONDS", 0.0)
     for statements, cause in [
         ("real y = uniform_rng(0, 1) > 0.5 ? normal_rng(3, 1) : x;", "compile-time condition"),
-        (ARRIVALS % "", "`while` loop"),
+        (ARRIVALS % "", "a loop that chance ends"),
     ]:
         (doubt,) = verification.verified(load(write_model(generating(statements)))).doubts
         assert "interprets generated quantities" in doubt and cause in doubt
@@ -164,11 +193,25 @@ def test_slow_output_is_explained(write_model, monkeypatch):
             "target += log_mix([0.5, 0.5]', {x, x}); }",
             "log_mix, in '.*', line 2",
         ),
+        ("parameters { real x;\n complex z; } model { x ~ std_normal(); }", "line 2: `complex z"),
     ],
 )
-def test_a_refusal_names_the_construct_and_its_line(write_model, code, place):
+def test_a_refusal_names_the_construct_and_its_line(write_model, as_written, code, place):
     with pytest.raises(EhmcError, match=f"{place}.*needs the compiled backend"):
         load(write_model(code))
+
+
+@pytest.mark.parametrize(
+    ("statements", "density", "slope"),
+    [
+        ("target += int_step(2.0) * x;", 0.5, 1),
+        ("tuple(real, real) t = (x, 3 * x); target += t.2;", 1.5, 3),
+        ("target += log_mix([0.5, 0.5]', {[x, x]', [x, x]'});", 1, 2),
+    ],
+)
+def test_what_the_runtime_refuses_as_written_runs(write_model, statements, density, slope):
+    model = load(write_model(f"parameters {{ real x; }} model {{ {statements} }}"))
+    assert np.hstack(model.gradient(np.array([0.5]))) == pytest.approx((density, slope))
 
 
 def test_a_refused_program_goes_to_bridgestan_where_a_compiler_exists(
@@ -190,15 +233,15 @@ def test_a_refused_program_goes_to_bridgestan_where_a_compiler_exists(
     monkeypatch.setattr(bridgestan.compile, "MAKE", sys.executable)
     monkeypatch.setattr(bridgestan.compile, "get_bridgestan_path", download)
     monkeypatch.setattr(bridgestan, "compile_model", compile_model)
-    refused = write_model("transformed data { int k = int_step(2.0); }")
+    refused = write_model("parameters { complex z; }")
     with pytest.raises(EhmcError, match="install BridgeStan"):
         load(refused, backend="embedded")
     assert not sources.exists()
-    with pytest.raises(EhmcError, match=r"(?s)int_step.*compiler's complaint"):
+    with pytest.raises(EhmcError, match=r"(?s)complex.*compiler's complaint"):
         load(refused, backend="auto")
     # That download does not make every later program wait for a compiler.
     assert load(BERNOULLI, BERNOULLI_DATA, "auto").backend == "embedded"
-    assert len(built) == 1 and "int_step" in built[0]
+    assert len(built) == 1 and "complex z" in built[0]
 
 
 def test_ctrl_c_works_while_the_runtime_loads(monkeypatch):
