@@ -69,7 +69,8 @@ def on_fatal_error(tell: Callable[[str], None]) -> Iterator[None]:
 
 def _receive(address: int, size: int) -> None:
     text = ctypes.string_at(address, size).decode(errors="replace")
-    if text.startswith(FATAL_MARK):
+    if (text := getattr(_this_thread, "report", "") + text).startswith(FATAL_MARK):
+        _this_thread.report = "" if text.endswith("\n") else text  # BridgeStan prints in pieces
         if tell := getattr(_this_thread, "tell", None):
             tell(text)
     elif console := current():

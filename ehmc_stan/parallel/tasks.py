@@ -50,7 +50,9 @@ class TaskContext:
         with on_fatal_error(stop):
             yield
         if reports and self.model.program:
-            raise stopped(self.model.program, *read_fatal_report(reports[0]))
+            # A report is told again with each piece that it gains, up to its line end.
+            whole = next((each for each in reports if each.endswith("\n")), reports[-1])
+            raise stopped(self.model.program, *read_fatal_report(whole))
 
 
 class Stopped(KeyboardInterrupt):

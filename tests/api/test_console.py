@@ -3,11 +3,17 @@
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
+import numpy as np
 import pytest
+from backends import load
 from programs import SHIFTED_DATA, same_draws, sample
 
 from ehmc_stan.api import printing
 from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.language.rewrites.statements import FATAL_MARK
+from ehmc_stan.model import console
+from ehmc_stan.native.control import STOP
+from ehmc_stan.parallel.tasks import TaskContext
 
 PRINTING = """
     transformed data { print("loaded"); }
@@ -68,3 +74,17 @@ def test_prints_before_an_error_are_shown(write_model, capfd):
     with pytest.raises(EhmcError):
         sample(write_model(PRINTING % 'print("x is ", x); reject("no");'), show_console=True)
     assert "x is " in capfd.readouterr().out
+
+
+def test_a_fatal_error_that_is_printed_in_pieces_keeps_its_message(shifted):
+    """A compiled library passes on each argument of a `print` by itself."""
+    context, shown = TaskContext(load(shifted, SHIFTED_DATA), np.zeros(STOP + 1, np.int64)), []
+    pieces = (f"{FATAL_MARK}3:", "x is ", "1.25", "\n", f"{FATAL_MARK}4:", "later", "\n", "text")
+    with (
+        pytest.raises(EhmcError, match=r"stops: x is 1.25 \(in '.*', line 3"),
+        console.printing_to(console.Console(shown.append, 100)),
+        context.heeding_fatal_errors(),
+    ):
+        for piece in pieces:
+            console.CALLBACK(piece.encode(), len(piece))
+    assert shown == ["text"]
