@@ -8,6 +8,9 @@ from conformance.oracle import Case, RandomPoints
 
 # Real models overflow far from the origin more often than generated ones.
 POINTS = RandomPoints(0, (1.0, 0.5, 0.2, 0.05))
+# These reject most points, so it takes many to find a few that they accept.
+# Farther out, CmdStan's `bernoulli(inv_logit(x))` in the first loses digits that the runtime keeps.
+NARROW = {"dogs_log": RandomPoints(0, (0.5,) * 64), "sir": RandomPoints(0, (3.0,) * 64)}
 
 
 def cases(checkout: Path) -> tuple[dict[str, Case], list[str]]:
@@ -24,7 +27,8 @@ def cases(checkout: Path) -> tuple[dict[str, Case], list[str]]:
     for program in sorted((database / "models" / "stan").glob("*.stan")):
         if archives.get(program.stem):
             data = read_archive(min(archives[program.stem], key=lambda path: path.stat().st_size))
-            found[program.stem] = Case(program.read_text(encoding="utf-8"), data, POINTS)
+            points = NARROW.get(program.stem, POINTS)
+            found[program.stem] = Case(program.read_text(encoding="utf-8"), data, points)
         else:
             missing.append(program.stem)
     return found, missing
