@@ -32,6 +32,7 @@ jobs:
           cache-dependency-path: |
             pyproject.toml
             scripts/constraints.txt
+      - uses: mamba-org/setup-micromamba@v2
       - run: .ci/run
 
   # With BridgeStan installed, the tests of the compiled backend run, which `.ci/run` skips.
