@@ -40,7 +40,7 @@ def autodiff_sources(node: t.Node, function: t.Function | None) -> set[int]:
 def _of_variable(symbol: t.Symbol, function: t.Function | None) -> set[int]:
     declaration = symbol.declaration
     if isinstance(declaration, t.ForEach):
-        return autodiff_sources(declaration.container, function)
+        return _of_locals(function) if _is_promoted(declaration.container) else set()
     if function is None:
         return {ALWAYS} if symbol.block in _BLOCKS else set()
     if isinstance(declaration, t.Argument):
@@ -62,6 +62,8 @@ def _is_promoted(node: t.Node) -> bool:
     match node:
         case t.Name() | t.Call() if node.type.base == "int":
             return False
+        case t.Name(symbol=t.Symbol(declaration=t.ForEach(container=container))):
+            return _is_promoted(container)
         case t.Name() if node.symbol:
             is_data = getattr(node.symbol.declaration, "is_data", False)
             return not is_data and node.symbol.block in (t.FUNCTIONS, *_BLOCKS)

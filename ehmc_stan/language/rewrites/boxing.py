@@ -24,6 +24,7 @@ Flags = tuple[bool, ...]
 DroppedTerms = Callable[[str, Sequence[str], Flags], str | None]
 
 _TOTAL, _DENSITY, _NEVER = f"{PREFIX}total", f"{PREFIX}density", f"{PREFIX}never"
+_TESTS = ("<", "<=", ">", ">=", "==", "!=", "!", "&&", "||")
 # The time over which the ODE is solved: a power of 2, and below the solver's first step of 0.1.
 _SPAN = 2.0**-4
 # The runtime cannot inline this, and so interprets a right-hand side that calls it.
@@ -126,6 +127,9 @@ class _Writer:
         match node:
             case t.Call():
                 return self._call(context, node, copy.arguments)
+            case t.Binary(sign) | t.Unary(sign) if sign in _TESTS:
+                # The interpreter's own result of a comparison does not pass for an integer.
+                return t.Conditional(copy, t.Number("1"), t.Number("0"))
             case t.DeclaredType():
                 base, sizes = node.unsized.base, copy.shape[len(copy.array_sizes) :]
                 return t.DeclaredType(base, sizes, copy.array_sizes, members=copy.members)

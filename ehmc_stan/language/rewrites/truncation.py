@@ -40,11 +40,12 @@ def _bounds(node: t.Tilde) -> list[t.Expression | None]:
 
 
 def _outside(node: t.Tilde) -> str:
+    """Give statements that add −∞ for a variate out of bounds. A branch would be slower."""
     variate, tests = node.variate, []
-    for bound, extreme, sign in zip(_bounds(node), ("min", "max"), "<>", strict=True):
+    for bound, extreme, sign in zip(_bounds(node), ("min", "max"), ("", "-"), strict=True):
         if bound:
             nearest = operand(variate) if variate.type.is_scalar else f"{extreme}({show(variate)})"
-            tests.append(f"target += {nearest} {sign} {operand(bound)} ? negative_infinity() : 0;")
+            tests.append(f"target += log(step({sign}(1.0 * {nearest} - {operand(bound)})));")
     if variate.type.is_scalar:
         return "".join(tests)
     return f"if (size({show(variate)}) > 0) {{ {''.join(tests)} }}"
