@@ -20,7 +20,7 @@ from ehmc_stan.language.rewrites.supplied_functions import supply_functions
 from ehmc_stan.language.rewrites.truncation import expand_truncations
 from ehmc_stan.reference.dropped_terms import dropped_terms
 
-BOXED = "density interpreted"
+_BOXED = "density interpreted"
 
 _CAUTIOUS: Passes = {
     "all void functions": partial(give_procedures_results, everywhere=True),
@@ -31,7 +31,7 @@ _CAUTIOUS: Passes = {
 
 def _boxed(whole: bool, interpreted: bool) -> Passes:
     box = partial(box_density, dropped=dropped_terms, whole=whole, interpreted=interpreted)
-    name = BOXED + " with the transformed parameters" * whole + " by statement" * interpreted
+    name = _BOXED + " with the transformed parameters" * whole + " by statement" * interpreted
     return {name: box, "supplied functions again": supply_functions}
 
 
@@ -48,6 +48,11 @@ FORMS: list[Passes] = [
         for whole in (False, True)
     ),
 ]
+
+
+def is_boxed(passes: tuple[str, ...]) -> bool:
+    """Tell whether these rewrites leave the density to the runtime's interpreter."""
+    return any(name.startswith(_BOXED) for name in passes)
 
 
 def distinct_forms(program: Program, after: int = -1) -> Iterator[int]:

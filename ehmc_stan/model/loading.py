@@ -20,6 +20,7 @@ from ehmc_stan.model.building import build, first_accepted
 from ehmc_stan.model.console import printing_to
 from ehmc_stan.model.culprit import first_fault, place_of
 from ehmc_stan.model.explanation import missing_data
+from ehmc_stan.model.forms import is_boxed
 from ehmc_stan.model.library import Handle, StanError, open_library
 from ehmc_stan.model.model import Model, Recipe, stan_message
 from ehmc_stan.model.reference import ProgramError, Reference
@@ -111,6 +112,9 @@ class _Loader:
             model = self._embed(self.needed)
         except UnsupportedError as error:
             return self._after_refusal(str(error))
+        if is_boxed(model.rewrites) and self.may_compile and compiled.installation():
+            with suppress(compiled.BuildError):
+                return self._compile()
         model.whole_program, model.compile_instead = self.program, self._compile_instead
         if self.failure:
             model.doubts = (f"The embedded backend was used instead. {self.failure}",)

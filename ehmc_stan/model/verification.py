@@ -26,7 +26,7 @@ from ehmc_stan.model.check_points import Points, makes_decisions
 from ehmc_stan.model.comparison import DENSITY, GRADIENT, OUTPUT, Comparison, Mismatch
 from ehmc_stan.model.console import printing_to
 from ehmc_stan.model.culprit import first_fault, place_of
-from ehmc_stan.model.forms import BOXED
+from ehmc_stan.model.forms import is_boxed
 from ehmc_stan.model.library import StanError
 from ehmc_stan.model.model import Model
 from ehmc_stan.model.plain_path import PlainPath
@@ -128,7 +128,7 @@ def _cost_of_safety(model: Model, safer: Model, mismatch: Mismatch) -> tuple[str
 
 
 def _boxed(model: Model) -> tuple[str, ...]:
-    if not any(name.startswith(BOXED) for name in model.rewrites):
+    if not is_boxed(model.rewrites):
         return ()
     return (
         "The embedded runtime cannot run this program's density in its usual way, so it interprets "

@@ -85,6 +85,7 @@ def constrained(model: Model, positions: np.ndarray) -> Callable[[str], np.ndarr
     rows = np.array(positions.reshape(-1, model.dimension), order="C")
     out, rng = np.full((len(rows), model.layout.width), np.nan), model.new_rng(1)
     _constrain_rows(model.constrain_address, model.handle, rng.address, rows, out)
+    model.restore_order(out)
     variables = {variable.name: variable for variable in model.layout.variables}
 
     def draws(name: str) -> np.ndarray:

@@ -123,6 +123,37 @@ def test_the_reference_and_the_chosen_form_have_it_too(write_model):
     assert np.ptp(gaps) < 1e-10
 
 
+@pytest.mark.parametrize(
+    ("functions", "statements", "exact"),
+    [
+        (
+            "",
+            "vector[3] v = b * y; if (a > 0) v[{3, 2, 1}] = v; target += v[3];",
+            lambda a, b: b * (0.4 if a > 0 else 1.6),
+        ),
+        (
+            "",
+            "array[3] real v = {b, 2, 3}; if (a > 0) v[2:] = v[:2]; target += v[3] * v[2];",
+            lambda a, b: 2 * b if a > 0 else 6,
+        ),
+        (
+            "void add_lp(real u) { if (u < 0) return; target += 1 + u; }",
+            "add_lp(a);",
+            lambda a, b: (1 + a) * (a > 0),
+        ),
+        (
+            "",
+            "array[3] vector[3] v = {a * y, b * y}[{2, 1, 2}]; target += v[1] + 2 * v[2];",
+            lambda a, b: (b + 2 * a) * Y.sum(),
+        ),
+    ],
+)
+def test_the_first_form_is_right_without_the_check(write_model, functions, statements, exact):
+    model = load(write_model(f"functions {{ {functions} }} {HEAD} model {{ {statements} }}"), DATA)
+    assert model.recipe.form == 0
+    assert_density(model, exact)
+
+
 def test_a_loop_over_an_array_of_containers_visits_each_once(write_model):
     code = (
         f"{HEAD} model {{ for (u in rep_array(a * y, 2)) for (v in {{u, y}}) target += b * v[2]; }}"

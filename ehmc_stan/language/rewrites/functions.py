@@ -13,18 +13,20 @@ from ehmc_stan.language.types import INT, VOID
 
 
 def give_procedures_results(tree: t.Tree, everywhere: bool = False) -> t.Tree:
-    """Make `void` functions return a value, since the runtime's interpreter can call no other.
+    """Make some `void` functions return a value.
 
-    It runs the transformed data, and may run a function that is passed to a solver.
+    The runtime's interpreter can call no other. It runs the transformed data, and may run a
+    function that is passed to a solver. And Stan's inliner ignores a `return` that has no value.
     """
-    procedures = [
-        f for f in find(t.Function, tree) if f.returns == VOID and not adds_to_target(f.name)
-    ]
-    if procedures and not everywhere:
-        passed = (name for name in find(t.Name, tree) if name.function)
-        interpreted = reachable(*tree.statements(t.TRANSFORMED_DATA), *passed)
-        names = {each.name for each in interpreted if isinstance(each, t.Function)}
-        procedures = [each for each in procedures if each.name in names]
+    procedures = [each for each in find(t.Function, tree) if each.returns == VOID]
+    if not procedures:
+        return tree
+    passed = (name for name in find(t.Name, tree) if name.function)
+    interpreted = reachable(*tree.statements(t.TRANSFORMED_DATA), *passed)
+    chosen = [each for each in interpreted if isinstance(each, t.Function)]
+    chosen += [each for each in procedures if any(find(t.Return, each))]
+    chosen += [each for each in procedures if everywhere and not adds_to_target(each.name)]
+    procedures = [each for each in procedures if each.name in {other.name for other in chosen}]
     if not procedures:
         return tree
     returns = set(find(t.Return, *procedures))

@@ -6,9 +6,13 @@ from typing import NamedTuple
 from ehmc_stan.language.program import Program
 from ehmc_stan.language.rewrites.complex_numbers import pair_complex_numbers
 from ehmc_stan.language.rewrites.functions import give_procedures_results
+from ehmc_stan.language.rewrites.indexing import (
+    copy_before_overwriting,
+    gather_by_loops,
+    index_nested_loops,
+)
 from ehmc_stan.language.rewrites.stale_values import hide_branch_values
 from ehmc_stan.language.rewrites.statements import (
-    index_nested_loops,
     jacobian_as_target,
     report_fatal_errors,
 )
@@ -32,12 +36,14 @@ LOWERING: Passes = {
     "supplied functions": supply_functions,
     "jacobian": jacobian_as_target,
     "loops over containers": index_nested_loops,
+    "arrays of indices": gather_by_loops,
 }
 # A compiled program needs this one alone.
 FATAL_ERRORS: Passes = {"fatal_error": report_fatal_errors}
 # These come last, since the other passes write code that needs them too.
 FINISHING: Passes = {
     "void functions": give_procedures_results,
+    "overlapping assignments": copy_before_overwriting,
     "values under branches": hide_branch_values,
 }
 

@@ -1,4 +1,4 @@
-"""Rewrites of single statements that the embedded runtime lacks, or gets wrong."""
+"""Rewrites of the two statements that the embedded runtime lacks."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ from ehmc_stan.language import tree as t
 from ehmc_stan.language.parsing import parse_statements
 from ehmc_stan.language.printing import show
 from ehmc_stan.language.rewrites.editing import PREFIX, with_functions
-from ehmc_stan.language.traversal import assigned_names, callee, find, rebuilt, symbols_in
+from ehmc_stan.language.traversal import callee, find, rebuilt
 
 # What a program prints, followed by the line and a colon, to say that it met a `fatal_error`.
 FATAL_MARK = f"{PREFIX}fatal_error "
@@ -60,33 +60,3 @@ def report_fatal_errors(tree: t.Tree) -> t.Tree:
         return t.Block(tuple(t.CallStatement(c, line=node.line) for c in calls), line=node.line)
 
     return rebuilt(tree, replace)
-
-
-def index_nested_loops(tree: t.Tree) -> t.Tree:
-    """Loop over the indices of an array of containers. The runtime miscounts its elements."""
-    loops = [
-        each
-        for each in find(t.ForEach, tree)
-        if each.container.type.array_rank and each.container.type.rank > 1 and _is_steady(each)
-    ]
-    if not loops:
-        return tree
-    of_symbol = {loop.symbol: loop for loop in loops}
-
-    def replace(node: t.Node, copy: Any) -> Any:
-        if isinstance(node, t.Name) and node.symbol in of_symbol:
-            container = rebuilt(of_symbol[node.symbol].container, replace)
-            return t.Indexed(container, (copy,), line=node.line)
-        if node in loops:
-            size = t.Call("size", (copy.container,))
-            return t.For(copy.name, t.Number("1"), size, copy.body, line=node.line)
-        return copy
-
-    return rebuilt(tree, replace)
-
-
-def _is_steady(loop: t.ForEach) -> bool:
-    """Tell whether a loop's container is the same whenever it is evaluated again."""
-    targets = (name for each in find(t.Assign, loop.body) for name in assigned_names(each.target))
-    has_effects = any(c.name.endswith(("_rng", "_lp")) for c in find(t.Call, loop.container))
-    return not (has_effects or symbols_in(*targets) & symbols_in(loop.container))
