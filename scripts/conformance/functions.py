@@ -146,6 +146,8 @@ def report(findings: Sequence[Finding], listed: set[str]) -> Iterator[str]:
     for place in programs.PLACES:
         if counts := Counter(each.verdict for each in findings if each.place == place):
             yield f"{place}: " + ", ".join(f"{n} {verdict}" for verdict, n in counts.most_common())
+    if not {each.place for each in findings} & set(programs.USUAL_PLACES):
+        return
     names, failing = listed & {each.form.name for each in findings}, failing_names(findings)
     yield f"{len(names - set(failing))} of the {len(names)} listed names run."
     yield f"These do not: {', '.join(failing) or 'none'}."
