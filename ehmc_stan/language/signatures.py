@@ -50,7 +50,7 @@ def is_discrete(distribution: str) -> bool:
 
 def is_conditioned(name: str) -> bool:
     """Tell whether a call of a function has a bar after its first argument."""
-    return bool(re.search(r"_(lu?p[dm]f|lc?cdf|cdf|lc?cdf_unnorm)$", name))
+    return bool(re.search(r"_(lu?p[dm]f|lc?cdf|cdf)$", name))
 
 
 def _broadcast(*given: Type) -> Type:

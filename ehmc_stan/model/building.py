@@ -12,11 +12,12 @@ from ehmc_stan.language.program import Program
 from ehmc_stan.language.rewrites.passes import rewritten
 from ehmc_stan.language.traversal import reachable
 from ehmc_stan.model import embedded, stanc, trial
-from ehmc_stan.model.forms import FORMS, distinct_forms
+from ehmc_stan.model.console import printing_to
+from ehmc_stan.model.forms import FORMS, distinct_forms, is_boxed
 from ehmc_stan.model.library import StanError
 from ehmc_stan.model.model import Model, Recipe, stan_message
 from ehmc_stan.model.reference import RADII, Reference
-from ehmc_stan.model.runtime_messages import UnsupportedError
+from ehmc_stan.model.runtime_messages import UnsupportedError, classified
 
 Arrays = Mapping[str, NDArray[Any]]
 
@@ -41,7 +42,21 @@ def build(
         reason = embedded.why_dropped(inputs)
         raise UnsupportedError(f"it cannot compute {', '.join(dropped)} ({reason})")
     model.evaluations = evaluations
+    if is_boxed(model.rewrites):
+        _try_interpreter(model, reference)
     return model
+
+
+def _try_interpreter(model: Model, reference: Reference) -> None:
+    """The interpreter says that it lacks a function only when it meets the call."""
+    for point in reference.trial_points():
+        model.evaluations += 1
+        try:
+            with printing_to(None):
+                model.gradient(point)
+        except StanError as error:
+            if isinstance(refusal := classified(error), UnsupportedError):
+                raise refusal from None
 
 
 def first_accepted(

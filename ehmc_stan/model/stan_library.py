@@ -15,6 +15,7 @@ import numpy as np
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.language.program import Program
 from ehmc_stan.language.rewrites.passes import FINISHING, LOWERING
+from ehmc_stan.language.rewrites.statements import FATAL_MARK, reject_for_fatal_errors
 from ehmc_stan.language.signatures import is_conditioned
 from ehmc_stan.language.types import Type
 from ehmc_stan.model import embedded, stanc
@@ -25,7 +26,7 @@ from ehmc_stan.reference.failures import DomainError, EvaluationError, FatalErro
 # How many of these small programs a process keeps. A user's program needs a few.
 KEPT_PROGRAMS = 256
 
-_PASSES = {**LOWERING, **FINISHING}
+_PASSES = {**LOWERING, "fatal errors as rejections": reject_for_fatal_errors, **FINISHING}
 
 Shape = tuple[int, ...]
 
@@ -59,7 +60,8 @@ def _failure(name: str, error: Exception) -> EvaluationError:
     found = classified(StanError(str(error)))
     if isinstance(error, UnsupportedError | EhmcError) or isinstance(found, UnsupportedError):
         return NotEvaluatedError(f"it has no {name}")
-    return (FatalError if _ABOUT_SIZES.search(str(found)) else DomainError)(str(found))
+    is_fatal = FATAL_MARK in str(found) or _ABOUT_SIZES.search(str(found))
+    return (FatalError if is_fatal else DomainError)(str(found).replace(FATAL_MARK, ""))
 
 
 def _written(name: str, arguments: list[str]) -> str:
@@ -119,6 +121,8 @@ def _drawn_shape(name: str, result: Type, shapes: tuple[Shape, ...]) -> Shape:
     """Give the shape of a draw from those of the arguments, as far as they tell it."""
     if name.startswith(("multi_normal", "multi_student_t")):
         return shapes[name.startswith("multi_student_t")]
+    if name.endswith("glm_rng"):
+        return shapes[1]
     if name.startswith("hmm"):
         return shapes[0][1:]
     return next((shape[: result.rank] for shape in shapes if shape), ())

@@ -223,7 +223,7 @@ ELEMENTWISE: dict[str, Function] = {
     "fma": lambda x, y, z: x * 1.0 * y + z,
     "step": lambda x: _REAL(not x < 0),
     "to_int": _to_int,
-    "dot_product": lambda x, y: np.dot(x, y) * 1.0,
+    "dot_product": lambda x, y: np.vdot(x, y) * 1.0,
 }
 
 PLAIN: dict[str, Function] = {
@@ -242,7 +242,7 @@ PLAIN: dict[str, Function] = {
     "mean": _filled("mean", np.mean),
     "variance": _filled("variance", _variance),
     "sd": _filled("sd", lambda x: np.sqrt(_variance(x))),
-    "dot_self": lambda x: x @ x,
+    "dot_self": lambda x: np.vdot(x, x),
     "cumulative_sum": np.cumsum,
     "softmax": lambda x: np.exp(x - _log_sum_exp(x)),
     "log_softmax": lambda x: x - _log_sum_exp(x),

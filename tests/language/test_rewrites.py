@@ -161,6 +161,12 @@ def test_a_loop_over_an_array_of_containers_visits_each_once(write_model):
     assert_density(load(write_model(code), DATA), lambda a, b: 2 * b * 0.9 * (a + 1))
 
 
+def test_a_random_argument_is_drawn_once(write_model):
+    code = """functions { real gap(array[] real a) { return a[1] - a[1] + 1; } }
+        parameters { real x; } generated quantities { real one = gap(normal_rng([x, x], 1)); }"""
+    assert load(write_model(code)).output(np.zeros(1), 1)[1] == 1
+
+
 def test_a_program_that_needs_no_rewrite_is_given_as_it_is():
     code = f"{HEAD} model {{ real s = 1; if (y[1] > 0) s = 2; y ~ normal(a > b ? a : b, s); }}"
     program = Program(code, "")

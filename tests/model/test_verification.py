@@ -90,6 +90,7 @@ def test_the_other_calls_are_checked_at_their_draws(write_model, only_forms):
         "array[2] int y = binomial_rng({3, 9}, inv_logit(x));",
         "vector[2] y = multi_normal_rng([x, 0]', [[2, 1], [1, 2]]);",
         "int y = categorical_rng(softmax([x, 0, 1]'));",
+        "int y = bernoulli_rng(0.3) ? 0 : poisson_rng(5 * exponential_rng(gamma_rng(9, 9)));",
         "real y = bernoulli_rng(0.5) ? gamma_rng(2, 1) : x;",
     ],
 )

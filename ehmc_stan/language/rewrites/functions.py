@@ -1,12 +1,13 @@
 """Rewrites of a program's own functions."""
 
 from collections import Counter
+from collections.abc import Collection
 from typing import Any
 
 from ehmc_stan.language import tree as t
 from ehmc_stan.language.autodiff import adds_to_target
 from ehmc_stan.language.parsing import parse_statements
-from ehmc_stan.language.printing import show
+from ehmc_stan.language.printing import listed, show
 from ehmc_stan.language.rewrites.editing import PREFIX, with_functions
 from ehmc_stan.language.traversal import callee, find, reachable, rebuilt
 from ehmc_stan.language.types import INT, VOID
@@ -45,7 +46,7 @@ def give_procedures_results(tree: t.Tree, everywhere: bool = False) -> t.Tree:
     return rebuilt(tree, replace)
 
 
-def prevent_inlining(tree: t.Tree) -> t.Tree:
+def prevent_inlining(tree: t.Tree, only: Collection[t.Function] | None = None) -> t.Tree:
     """Give each function an overload, since Stan's compiler inlines none that has one.
 
     Its inliner turns an early `return` into a `break` that the runtime may refuse, and repeats an
@@ -59,6 +60,7 @@ def prevent_inlining(tree: t.Tree) -> t.Tree:
         for each in tree.functions
         if names[each.name] == 1 and each.returns != VOID and not adds_to_target(each.name)
     ]
+    single = [each for each in single if only is None or each in only]
     unused = f"int {PREFIX}unused"
     overloads = (
         f"{each.returns} {each.name}({', '.join([*map(show, each.arguments), unused])}) "
@@ -90,3 +92,51 @@ def separate_overloads(tree: t.Tree) -> t.Tree:
         return copy
 
     return rebuilt(tree, replace)
+
+
+def keep_random_arguments(tree: t.Tree) -> t.Tree:
+    """Keep from the inliner the functions that are given a container of random numbers."""
+    given = (
+        call.function
+        for call in find(t.Call, tree)
+        if call.function
+        for argument in call.arguments
+        if argument.type.rank and any(c.name.endswith("_rng") for c in find(t.Call, argument))
+    )
+    return prevent_inlining(tree, functions) if (functions := set(given)) else tree
+
+
+def draw_arguments_once(tree: t.Tree) -> t.Tree:
+    """Pass random arguments to Stan's random functions by way of a function of ours.
+
+    The runtime's interpreter evaluates them twice, and so leaves Stan's stream of random numbers.
+    """
+    draws = [each for each in find(t.Call, tree) if each.name.endswith("_rng")]
+    nested = [
+        c
+        for c in draws
+        if not c.function and any(map(draws.__contains__, find(t.Call, *c.arguments)))
+    ]
+    if not nested:
+        return tree
+    definitions: dict[t.Node, str] = {}
+
+    def replace(node: t.Node, copy: Any) -> Any:
+        if isinstance(node, t.Call) and node in nested:
+            name, names = (
+                f"{PREFIX}{len(definitions)}_{node.name}",
+                [f"a{n}" for n in range(len(node.arguments))],
+            )
+            declared = listed(
+                t.Argument(each.type, names[n]) for n, each in enumerate(node.arguments)
+            )
+            head = f"{node.type} {name}({declared}"
+            # The second definition keeps Stan's compiler from inlining the first.
+            definitions[node] = (
+                f"{head}) {{ return {node.name}({', '.join(names)}); }}"
+                f'{head}, int unused) {{ reject("unused"); }}'
+            )
+            copy.name = name
+        return copy
+
+    return with_functions(rebuilt(tree, replace), "".join(definitions.values()))

@@ -5,7 +5,11 @@ from typing import NamedTuple
 
 from ehmc_stan.language.program import Program
 from ehmc_stan.language.rewrites.complex_numbers import pair_complex_numbers
-from ehmc_stan.language.rewrites.functions import give_procedures_results
+from ehmc_stan.language.rewrites.functions import (
+    draw_arguments_once,
+    give_procedures_results,
+    keep_random_arguments,
+)
 from ehmc_stan.language.rewrites.indexing import (
     copy_before_overwriting,
     gather_by_loops,
@@ -43,6 +47,8 @@ FATAL_ERRORS: Passes = {"fatal_error": report_fatal_errors}
 # These come last, since the other passes write code that needs them too.
 FINISHING: Passes = {
     "void functions": give_procedures_results,
+    "nested draws": draw_arguments_once,
+    "random arguments": keep_random_arguments,
     "overlapping assignments": copy_before_overwriting,
     "values under branches": hide_branch_values,
 }

@@ -60,3 +60,15 @@ def report_fatal_errors(tree: t.Tree) -> t.Tree:
         return t.Block(tuple(t.CallStatement(c, line=node.line) for c in calls), line=node.line)
 
     return rebuilt(tree, replace)
+
+
+def reject_for_fatal_errors(tree: t.Tree) -> t.Tree:
+    """Put the mark in the message of a `reject` instead, for a caller that reads that message."""
+
+    def replace(node: t.Node, copy: Any) -> Any:
+        if isinstance(node, t.Call) and node.name == "fatal_error":
+            return t.Call("reject", (t.String(FATAL_MARK), *copy.arguments))
+        return copy
+
+    is_used = any(call.name == "fatal_error" for call in find(t.Call, tree))
+    return rebuilt(tree, replace) if is_used else tree
