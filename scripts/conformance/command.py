@@ -5,7 +5,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-from conformance import comparison, functions, posteriors
+from conformance import ablation, comparison, functions, posteriors
 from conformance.generator import Generated, generate
 from conformance.oracle import Case, Oracle, Reference
 from conformance.ours import SECONDS, Worker
@@ -36,6 +36,9 @@ def _parser() -> argparse.ArgumentParser:
     generated.add_argument("--seed", type=int, nargs="+", default=[1])
     generated.add_argument("--count", type=int, default=100, help="programs of each seed")
     generated.add_argument("--only", type=_named, nargs="+", metavar="SEED-INDEX")
+    generated.add_argument(
+        "--each-rewrite-off", action="store_true", help="count what the check then catches"
+    )
     database = commands.add_parser("posteriordb", parents=[many], help="posteriordb's models")
     database.add_argument("checkout", type=Path, help="a checkout of stan-dev/posteriordb")
     database.add_argument("--only", nargs="+", metavar="MODEL")
@@ -92,6 +95,8 @@ def main(arguments: list[str] | None = None) -> int:
         if chosen.precompute:
             oracle.precompute(list(cases.values()))
             return 0
+        if getattr(chosen, "each_rewrite_off", False):
+            return ablation.run(cases, oracle, chosen.limit)
         outcomes = comparison.compare(cases, oracle, worker)
     comparison.save_all(outcomes, chosen.output, chosen.save_all)
     if chosen.command != "generated":

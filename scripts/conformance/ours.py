@@ -8,7 +8,7 @@ import warnings
 from dataclasses import dataclass, field
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,12 +31,23 @@ class Answer:
     fast: list[Values] = field(default_factory=list)
 
 
-def load(path: Path, data: Path) -> Any:
+class Variant(NamedTuple):
+    """A worker's departures from the public calls: a rewrite that is left out, or no check."""
+
+    without: str = ""
+    is_checked: bool = True
+
+
+AS_SHIPPED = Variant()
+
+
+def load(path: Path, data: Path, is_checked: bool = True) -> Any:
     """Load and check a program as the public calls do."""
     from ehmc_stan.model.loading import load_model
     from ehmc_stan.model.verification import verified
 
-    return verified(load_model(path, data, seed=SEED, backend="embedded"))
+    model = load_model(path, data, seed=SEED, backend="embedded")
+    return verified(model) if is_checked else model
 
 
 def _stan_order(model: Any) -> np.ndarray:
@@ -74,7 +85,7 @@ def _fast_values(model: Any, points: list[np.ndarray]) -> list[Values]:
     return runtime_threads.run(on_runtime_thread) if model.has_fast_mode else []
 
 
-def answer(case: Case, folder: Path) -> Answer:
+def answer(case: Case, folder: Path, is_checked: bool = True) -> Answer:
     """Evaluate a case in this process."""
     path, data = folder / "program.stan", folder / "data.json"
     path.write_text(case.source, encoding="utf-8")
@@ -82,7 +93,7 @@ def answer(case: Case, folder: Path) -> Answer:
     try:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            model = load(path, data)
+            model = load(path, data, is_checked)
         random = isinstance(case.points, RandomPoints)
         points = list(map(np.array, case.points.draw(model.dimension) if random else case.points))
         if (order := model.reference.evaluator.stan_order) is not None:
@@ -99,19 +110,23 @@ def answer(case: Case, folder: Path) -> Answer:
         return Answer(crash=f"raised {traceback.format_exc(limit=-2)}")
 
 
-def _serve(connection: Connection, folder: Path) -> None:
+def _serve(connection: Connection, folder: Path, variant: Variant) -> None:
+    from ehmc_stan.model.forms import FORMS
+
+    FORMS[:] = [{k: v for k, v in form.items() if k != variant.without} for form in FORMS]
     # The runtime writes its notes, and a program its text, straight to these descriptors.
     silence = os.open(os.devnull, os.O_WRONLY)
     os.dup2(silence, 1)
     os.dup2(silence, 2)
     while True:
-        connection.send(answer(connection.recv(), folder))
+        connection.send(answer(connection.recv(), folder, variant.is_checked))
 
 
 class Worker:
     """One process for many cases, started again after a crash or a timeout."""
 
-    def __init__(self, seconds: float = SECONDS) -> None:
+    def __init__(self, seconds: float = SECONDS, variant: Variant = AS_SHIPPED) -> None:
+        self._variant = variant
         self.seconds, self._process = seconds, None
         self._folder = tempfile.TemporaryDirectory(prefix="conformance-")
 
@@ -133,7 +148,8 @@ class Worker:
         if self._process is None:
             context = multiprocessing.get_context("spawn")
             self._connection, theirs = context.Pipe()
-            self._process = context.Process(target=_serve, args=(theirs, Path(self._folder.name)))
+            given = (theirs, Path(self._folder.name), self._variant)
+            self._process = context.Process(target=_serve, args=given)
             self._process.start()
             theirs.close()
         try:
