@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
@@ -70,7 +71,7 @@ class Pipeline:
                 calibration = self._learn(runner, None)
                 self._check(runner, verification.verified_on, calibration.particles.positions)
             if _has_same_density(self.model, runner.model):
-                return calibration
+                return replace(calibration, evaluations=runner.evaluations)
 
     def sample(
         self, earlier: Calibration | None, compared: bool, checkpoint: Checkpoint | None = None

@@ -7,7 +7,7 @@ import subprocess
 import warnings
 
 import pytest
-from programs import sample
+from programs import SHIFTED_DATA, sample
 
 import ehmc_stan
 from bench import simulated, synthetic
@@ -97,6 +97,16 @@ def test_the_checks_of_a_program_that_branches_are_counted(
     assert tried and stats.attrs["optimizer"] == ("density" if is_replaced else "all")
     reported = stats.attrs["calibration_evaluations"] + int(stats["n_steps"].sum())
     assert reported == next(calls) + len(tried)
+
+
+def test_calibrate_and_log_evidence_count_their_checks(calls, shifted):
+    options = {"seed": 1, "backend": "embedded"}
+    calibration = ehmc_stan.calibrate(shifted, SHIFTED_DATA, **options)
+    assert calibration.evaluations == next(calls)
+    result, _ = sample(shifted, SHIFTED_DATA, calibration=calibration, iter_sampling=200)
+    before = next(calls) + 1
+    evidence = ehmc_stan.log_evidence(shifted, SHIFTED_DATA, result, **options)
+    assert evidence.evaluations == next(calls) - before
 
 
 def test_a_discarded_run_is_counted_as_calibration(calls, tmp_path):

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 from gaussians import open_runner
-from programs import CHECKS
+from programs import LOADING_CHECKS
 from scipy import special, stats
 
 from ehmc_stan import EhmcError
@@ -144,6 +144,6 @@ def test_one_pmc_run_serves_every_threshold(tmp_path):
     cells.Study("banana", targets.banana(), scale, tmp_path, 1, said.append).run(1)
     saved = [json.loads(path.read_text()) for path in sorted(tmp_path.glob("cells/*_ehmc_*"))]
     assert sum("Running PMC" in line for line in said) == 2
-    assert [cell["evaluations_pmc"] for cell in saved[:2]] == [500 + CHECKS] * 2
-    assert saved[2]["evaluations_pmc"] - 2 * CHECKS == 500 * saved[2]["pmc_rounds"] > 500
+    assert [cell["evaluations_pmc"] for cell in saved[:2]] == [500 + LOADING_CHECKS] * 2
+    assert saved[2]["evaluations_pmc"] - 2 * LOADING_CHECKS == 500 * saved[2]["pmc_rounds"] > 500
     assert saved[2]["pmc_ess_share"] >= 0.2
