@@ -1,5 +1,6 @@
 """From Stan text to its syntax tree, by Lark and the grammar in `stan.lark`."""
 
+import sys
 from contextlib import suppress
 from functools import cache
 from importlib.resources import files
@@ -66,7 +67,7 @@ def _parser() -> lark.Lark:
     # Working out the tables takes ten times as long as loading them. Lark makes them again if the
     # file is of another release or cannot be read.
     with suppress(EhmcError, OSError):
-        path = cache_folder("parser") / digest(grammar)[:16]
+        path = cache_folder("parser") / digest(grammar, lark.__version__, sys.version)[:16]
         return lark.Lark(grammar, transformer=_Builder(), cache=str(path), **options)
     return lark.Lark(grammar, transformer=_Builder(), **options)
 
@@ -75,6 +76,11 @@ def _nodes(items: tuple[Any, ...]) -> tuple[Any, ...]:
     """Drop the tokens, and spread each list that one declaration of several names gave."""
     spread = (item if isinstance(item, list) else [item] for item in items)
     return tuple(node for nodes in spread for node in nodes if isinstance(node, t.Node))
+
+
+def _is_empty(node: t.Node) -> bool:
+    """A lone semicolon is told from a pair of braces by its profile, which is empty."""
+    return isinstance(node, t.Block) and node.profile == ""
 
 
 def _line(token: Token) -> int:
@@ -90,7 +96,8 @@ class _Builder(lark.Transformer[Token, Any]):
 
     def program_block(self, *items: Any) -> t.ProgramBlock:
         name = " ".join(item for item in items[: items.index("{")])
-        block = t.ProgramBlock(name, _nodes(items), line=_line(items[0]))
+        statements = tuple(each for each in _nodes(items) if not _is_empty(each))
+        block = t.ProgramBlock(name, statements, line=_line(items[0]))
         block.span = items[0].start_pos, items[-1].end_pos
         return block
 
@@ -99,7 +106,7 @@ class _Builder(lark.Transformer[Token, Any]):
 
     def function(self, returns: t.DeclaredType, name: Token, *rest: Any) -> t.Function:
         *arguments, body = rest
-        body = None if isinstance(body, t.Block) and body.profile == "" else body
+        body = None if _is_empty(body) else body
         return t.Function(returns.unsized, str(name), tuple(arguments), body, line=returns.line)
 
     def argument(self, data: Token | None, declared: t.DeclaredType, name: Token) -> t.Argument:
@@ -150,8 +157,11 @@ class _Builder(lark.Transformer[Token, Any]):
         return t.Block(block.statements, str(name), line=_line(name))
 
     def empty(self, mark: Token) -> t.Block:
-        """A lone semicolon is told from a pair of braces by its profile, which is empty."""
         return t.Block((), "", line=_line(mark))
+
+    def body(self, inside: t.Statement | list[t.Declare]) -> t.Statement:
+        """A declaration that stands alone in a branch or a loop has a scope of its own."""
+        return t.Block(tuple(inside), line=inside[0].line) if isinstance(inside, list) else inside
 
     def if_else(self, condition: t.Expression, then: Any, otherwise: Any = None) -> t.If:
         return t.If(condition, then, otherwise, line=condition.line)

@@ -183,7 +183,11 @@ class _Resolver:
         given = tuple(map(self.expression, node.arguments))
         for place, argument in enumerate(node.arguments):
             if isinstance(argument, t.Name) and not argument.symbol:
-                argument.function = self.callback(argument.name, given[place + 1 :])
+                rest = given[place + 1 :]
+                if node.name.startswith("reduce_sum"):
+                    argument.function = self.overload(argument.name, (rest[0], INT, INT, *rest[2:]))
+                else:
+                    argument.function = self.callback(argument.name, rest)
         node.function = self.overload(node.name, given)
         return node.function.returns if node.function else signatures.result_type(node.name, given)
 

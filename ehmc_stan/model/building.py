@@ -69,7 +69,7 @@ def first_accepted(
             return build(replace(recipe, form=form), program, data, reference, mir)
         except UnsupportedError as error:
             refusals.append(error)
-    raise refusals[0]
+    raise next(iter(refusals), UnsupportedError("it cannot be rewritten"))
 
 
 def safer_models(model: Model, is_output_wrong: bool) -> Iterator[Model]:

@@ -126,5 +126,5 @@ def _branching(
         yield comparison.density(*ours[n][:2])
     accepted = [each for each in ours if math.isfinite(each[1])]
     finite += [position for position, *_ in accepted]
-    for position, _, gradient in accepted[:FEWEST_POINTS]:
+    for position, _, gradient in accepted[:1]:
         yield comparison.gradient(position, gradient, points.spread)

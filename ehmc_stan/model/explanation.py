@@ -21,7 +21,7 @@ from ehmc_stan.model.library import StanError
 from ehmc_stan.model.model import Model, stan_message
 from ehmc_stan.model.reference import located
 from ehmc_stan.reference.evaluation import Density
-from ehmc_stan.reference.failures import DomainError
+from ehmc_stan.reference.failures import DomainError, FatalError
 
 # Generated quantities may fail only at random, so they are run again up to these limits.
 TRIES, SECONDS = 2000, 0.2
@@ -29,18 +29,28 @@ TRIES, SECONDS = 2000, 0.2
 _NOT_FINITE = "the log density or its gradient is not finite"
 
 
-def explain(model: Model, position: Floats) -> str:
+def explain(model: Model, position: Floats, is_typical: bool = False) -> str:
     """Say why the density or the generated quantities fail here, or give "" if neither does.
 
-    Raises an `EhmcError` if the failure is one for which Stan ends a run.
+    A point that `is_typical` is one that Stan's own sampler could reach. There, a failure for which
+    Stan ends a run is raised as an `EhmcError`.
     """
     with printing_to(None):
-        return _density_failure(model, position) or _output_failure(model, position)
+        message, found = _density_failure(model, position) or _output_failure(model, position)
+    if (reference := model.reference) is None or not message:
+        return message
+    if is_typical:
+        reference.stop_if_fatal(found)
+    if isinstance(found, FatalError):
+        return reference.describe(found)
+    # The embedded runtime gives no line, but the reference fails at the same statement.
+    line = found.line if isinstance(found, DomainError | Density) else 0
+    return message if ", line " in message else located(reference.program, message, line)
 
 
 def explain_wall(model: Model, position: Floats) -> tuple[str, int]:
     """Explain a rejection beside the posterior's mass. Also give the evaluations that it took."""
-    message, probe = explain(model, position) or _NOT_FINITE, _Probe(model)
+    message, probe = explain(model, position, is_typical=True) or _NOT_FINITE, _Probe(model)
     hint = _missing_bound(probe, position)
     return f"{message}. {hint}" if hint else message, 1 + probe.evaluations
 
@@ -87,40 +97,33 @@ class _Probe:
             return False
 
 
-def _density_failure(model: Model, position: Floats) -> str:
+def _density_failure(model: Model, position: Floats) -> tuple[str, object] | None:
+    """Give the backend's message, and the reference evaluator's result."""
     try:
         density, gradient = model.gradient(position)
     except StanError as error:
         message = stan_message(error, model.program)
     else:
         if math.isfinite(density):
-            finite = np.isfinite(gradient)
-            name = "" if finite.all() else model.unconstrained_names[int(finite.argmin())]
-            return name and f"the gradient is not finite for {name}"
+            if (finite := np.isfinite(gradient)).all():
+                return None
+            name = model.unconstrained_names[int(finite.argmin())]
+            return f"the gradient is not finite for {name}", None
         message = f"the log density is {density}"
-    return _placed(model, message, model.reference and model.reference.density(position))
+    return message, model.reference and model.reference.density(position)
 
 
-def _output_failure(model: Model, position: Floats) -> str:
+def _output_failure(model: Model, position: Floats) -> tuple[str, object]:
     deadline = time.monotonic() + SECONDS
     for seed in range(TRIES):
         try:
             model.output(position, seed)
         except StanError as error:
             found = model.reference and model.reference.output(position, seed)
-            return _placed(model, stan_message(error, model.program), found)
+            return stan_message(error, model.program), found
         if time.monotonic() > deadline:
             break
-    return ""
-
-
-def _placed(model: Model, message: str, found: object) -> str:
-    """Add the line at which the reference evaluator fails too. The embedded runtime gives none."""
-    if (reference := model.reference) is None:
-        return message
-    reference.stop_if_fatal(found)
-    line = found.line if isinstance(found, DomainError | Density) else 0
-    return message if ", line " in message else located(reference.program, message, line)
+    return "", None
 
 
 def _unbounded(model: Model) -> dict[str, slice]:

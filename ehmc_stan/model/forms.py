@@ -7,6 +7,7 @@ runtime refuses one, crashes on it, or computes it wrongly.
 from collections.abc import Iterator
 from functools import partial
 
+from ehmc_stan.language.parsing import ParseError
 from ehmc_stan.language.program import Program
 from ehmc_stan.language.rewrites.boxing import box_density
 from ehmc_stan.language.rewrites.functions import (
@@ -57,8 +58,12 @@ def is_boxed(passes: tuple[str, ...]) -> bool:
 
 def distinct_forms(program: Program, after: int = -1) -> Iterator[int]:
     """Yield the forms after one, except those that give the same text as an earlier one."""
-    seen = {rewritten(program, FORMS[form]).program.source for form in range(after + 1)}
-    for form in range(after + 1, len(FORMS)):
-        if (source := rewritten(program, FORMS[form]).program.source) not in seen:
-            seen.add(source)
+    seen = set()
+    for form, passes in enumerate(FORMS):
+        try:
+            source = rewritten(program, passes).program.source
+        except ParseError:  # a construct that a rewrite cannot write
+            continue
+        if form > after and source not in seen:
             yield form
+        seen.add(source)

@@ -23,7 +23,7 @@ from ehmc_stan.model.explanation import missing_data
 from ehmc_stan.model.forms import is_boxed
 from ehmc_stan.model.library import Handle, StanError, open_library
 from ehmc_stan.model.model import Model, Recipe, stan_message
-from ehmc_stan.model.reference import ProgramError, Reference
+from ehmc_stan.model.reference import Reference
 from ehmc_stan.model.runtime_messages import UnsupportedError
 from ehmc_stan.reference.failures import DomainError, FatalError
 
@@ -129,7 +129,7 @@ class _Loader:
 
     def _cannot_start(self, message: str) -> EhmcError:
         start = f"'{self.program.path}' cannot start with {self.data.source}"
-        return ProgramError(f"{start}: {message}{missing_data(self.data.arrays)}")
+        return EhmcError(f"{start}: {message}{missing_data(self.data.arrays)}")
 
     def _after_refusal(self, reason: str) -> Model:
         """Tell a mistake in the program from a limit of the runtime, and deal with either."""
@@ -140,7 +140,7 @@ class _Loader:
         try:
             if outputs and all(isinstance(each, DomainError) for each in outputs):
                 assert isinstance(outputs[0], DomainError)
-                raise ProgramError(
+                raise EhmcError(
                     f"The output of '{self.program.path}' fails at every trial point: "
                     f"{reference.describe(outputs[0])}{missing_data(self.data.arrays)}."
                 )

@@ -26,18 +26,14 @@ Noise = np.random.Generator | None
 RADII = (0.5, 2.0, 0.05)
 
 
-class ProgramError(EhmcError):
-    """A mistake in the program or its data, for which Stan too would end the run."""
-
-
 def arbitrary_points(dimension: int) -> Iterator[Floats]:
     rng = np.random.default_rng(0)
     while True:
         yield from (rng.uniform(-radius, radius, dimension) for radius in RADII)
 
 
-def stopped(program: Program, message: str, line: int) -> ProgramError:
-    return ProgramError(f"The program stops: {located(program, message, line)}")
+def stopped(program: Program, message: str, line: int) -> EhmcError:
+    return EhmcError(f"The program stops: {located(program, message, line)}")
 
 
 def located(program: Program, message: str, line: int) -> str:
@@ -54,7 +50,7 @@ class Reference:
         self.program = program
         self.evaluator = Evaluator(program.tree, data or {}, StanLibrary(), seed)
         self._lock = threading.Lock()
-        self._densities: dict[bytes, Density | EvaluationError] = {}
+        self._densities: dict[int, Density | EvaluationError] = {}
         self._last_output: tuple[object, dict[str, Any] | EvaluationError] = None, {}
         self._is_in_stan_order = False
 
@@ -108,7 +104,7 @@ class Reference:
     def density(self, position: Floats, noise: Noise = None) -> Density | EvaluationError:
         if noise:
             return self._attempt(self._at, self.evaluator.density, position, noise)
-        if (key := position.tobytes()) not in self._densities:
+        if (key := hash(position.tobytes())) not in self._densities:
             self._densities[key] = self._attempt(self._at, self.evaluator.density, position)
         return self._densities[key]
 

@@ -102,6 +102,7 @@ class Evaluator:
         self._defined: set[t.Function] = set()
         self._origins: dict[str, list[t.Node]] = {}
         self._is_prepared = False
+        self._failure: EvaluationError | None = None
         for name, value in data.items():
             self.set(name, value)
 
@@ -111,11 +112,16 @@ class Evaluator:
 
     def prepare(self) -> None:
         """Check the constraints of the data, and run the transformed data, once."""
-        if not self._is_prepared:
-            with self._running():
-                self._seed_with(self._seed)
-                self._run(t.DATA, t.TRANSFORMED_DATA)
-            self._is_prepared = True
+        if not (self._is_prepared or self._failure):
+            try:
+                with self._running():
+                    self._seed_with(self._seed)
+                    self._run(t.DATA, t.TRANSFORMED_DATA)
+                self._is_prepared = True
+            except EvaluationError as error:
+                self._failure = error
+        if self._failure:
+            raise self._failure
 
     def value(self, expression: t.Expression) -> Any:
         """Evaluate an expression of the data and the transformed data."""

@@ -128,7 +128,7 @@ def write_output(
     if not len(rows := np.flatnonzero(failed)):
         return 0, ""
     out[rows] = model.constrain_parameters(positions[rows])
-    return len(rows), explain(model, positions[rows[-1]])
+    return len(rows), explain(model, positions[rows[-1]], is_typical=True)
 
 
 def _generate_block(context: TaskContext, positions: Floats, seed: int) -> tuple[Floats, int, str]:

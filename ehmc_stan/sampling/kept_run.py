@@ -175,7 +175,7 @@ def _run_chain(
     if len(failed := np.flatnonzero(chain.statistics[0, :, FAILED])):
         positions = chain.values[0, failed, : model.dimension]
         chain.values[0, failed] = model.constrain_parameters(positions)
-        message = explain(model, positions[-1])
+        message = explain(model, positions[-1], is_typical=True)
     return chain, Paused(state, dict(rng.bit_generator.state)), message
 
 

@@ -13,7 +13,7 @@ PARTS = {
     "growth": "time and memory at 100, 1,000 and 10,000 dimensions",
     "memory": "memory beyond the draws of a sparse model at 10,000 and 100,000 dimensions",
     "overhead": "a leapfrog step, a second thread, start-up and compilation",
-    "runtime": "the embedded runtime's two paths on posteriordb, their check's cost, and loading",
+    "runtime": "the cost of parsing and checking a program, and of loading data",
     "evidence": "log_evidence on ten models with exact answers, beside a Gaussian proposal",
     "long": "min_ess on the suite and its bias, and checkpoints under SIGKILL",
     "cluster": "two workers against one, the serial share, and what a refit saves",

@@ -71,6 +71,23 @@ def test_a_name_refers_to_the_declaration_in_its_scope():
     assert [call.function for call in find(t.Call, tree)] == list(tree.functions)
 
 
+def test_stray_semicolons_and_lone_declarations_are_read():
+    text = "data { int n;; } model { for (i in 1:n) real x = i; real x = 2; target += x; }"
+    tree = Program(text, "").tree
+    assert len(tree.statements("data")) == 1
+    assert show(list(find(t.Name, tree))[-1].symbol.declaration) == "real x = 2;"
+
+
+def test_reduce_sum_takes_the_overload_that_fits_its_slice():
+    tree = Program(
+        """functions { real f(array[] int x, int a, int b) { return 1; }
+          real f(array[] real x, int a, int b) { return 2; } }
+        model { target += reduce_sum(f, {1.5}, 1) + reduce_sum(f, {1}, 1); }""",
+        "",
+    ).tree
+    assert [name.function for name in find(t.Name, tree)] == list(tree.functions[::-1])
+
+
 def test_an_else_stays_with_its_own_if_when_printed():
     text = "model { if (1) { if (2) target += 1; } else target += 2; }"
     (outer,) = parse(show(parse(text))).statements("model")

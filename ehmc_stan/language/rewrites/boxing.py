@@ -116,6 +116,8 @@ class _Writer:
         def replace(node: t.Node, copy: Any) -> Any:
             if isinstance(node, t.CallStatement) and adds_to_target(node.call.name):
                 return []
+            if isinstance(node, t.Call) and node.name == "target":
+                return t.Number("0.0")
             if isinstance(node, t.Call) and node.function and adds_to_target(node.name):
                 name = self._copy(node.function, (False,) * len(node.arguments), False)
                 return t.Call(name, (t.Number("0"), *copy.arguments))
@@ -130,9 +132,10 @@ class _Writer:
             case t.Binary(sign) | t.Unary(sign) if sign in _TESTS:
                 # The interpreter's own result of a comparison does not pass for an integer.
                 return t.Conditional(copy, t.Number("1"), t.Number("0"))
-            case t.DeclaredType():
-                base, sizes = node.unsized.base, copy.shape[len(copy.array_sizes) :]
-                return t.DeclaredType(base, sizes, copy.array_sizes, members=copy.members)
+            case t.DeclaredType():  # without the constraints of a transformed parameter
+                sizes = copy.shape[len(copy.array_sizes) :]
+                word = node.unsized.base
+                return t.DeclaredType(word, sizes, copy.array_sizes, members=copy.members)
             case t.Tilde():
                 density = self._call(context, node.density, (copy.variate, *copy.arguments))
                 copy = parse_statements(f"{_TOTAL} += {show(density)};")
