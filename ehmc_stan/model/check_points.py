@@ -13,17 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ehmc_stan.core.arrays import Floats
-from ehmc_stan.model.comparison import DENSITY, GRADIENT, OUTPUT, Comparison, Mismatch
+from ehmc_stan.model.comparison import DENSITY, OUTPUT, Comparison, Mismatch
 from ehmc_stan.model.model import Model
-from ehmc_stan.model.reference import RADII, arbitrary_points
+from ehmc_stan.model.reference import RADII, Reference, arbitrary_points
 
 # A density that makes decisions is evaluated at this many points in each check, and output for up
-# to the second number of draws if it depends on chance.
-BRANCH_POINTS, MOST_DRAWS = 48, 1000
-# Either comparison takes at least this many. It ends after the given seconds, or this share of the
+# to the second number of draws if it depends on chance. With 48 points, the check missed a wrong
+# branch in 1 of 33 generated programs whose rewrite was off.
+BRANCH_POINTS, MOST_DRAWS = 200, 1000
+# Either comparison takes at least this many. It ends after these CPU seconds, or this share of the
 # time since the model's first check if that is more. So the clock decides only how rare a fault is
 # found: where there is none, it changes no draw and no count.
-FEWEST_POINTS, SECONDS, SHARE = 3, 0.02, 0.02
+FEWEST_POINTS, SECONDS, SHARE = 3, {DENSITY: 0.1, OUTPUT: 0.02}, 0.02
 
 
 class Points(NamedTuple):
@@ -89,16 +90,18 @@ def mismatches(comparison: Comparison, points: Points) -> Iterator[Mismatch]:
         )
     # Where its course is fixed, a program that stops at one point stops at all.
     is_draw = points.draws is not None or not decides
-    for seed, position in zip(_in_time(comparison, count), cycle(positions), strict=False):
+    for seed, position in zip(_in_time(comparison, OUTPUT, count), cycle(positions), strict=False):
         if mismatch := comparison.output(position, seed + 1, is_draw):
             yield mismatch
 
 
-def _in_time(comparison: Comparison, count: int) -> Iterator[int]:
-    now = time.perf_counter()
-    deadline = now + max(SECONDS, SHARE * (now - comparison.start))
+def _in_time(comparison: Comparison, kind: str, count: int) -> Iterator[int]:
+    allowed = max(SECONDS[kind], SHARE * (time.perf_counter() - comparison.start))
+    # The densities of any other standard are the runtime's, and are counted.
+    is_free = kind == OUTPUT or isinstance(comparison.standard, Reference)
+    deadline = time.thread_time() + allowed if is_free else math.inf
     for n in range(count):
-        if n >= FEWEST_POINTS and time.perf_counter() > deadline:
+        if n >= FEWEST_POINTS and time.thread_time() > deadline:
             return
         yield n
 
@@ -112,8 +115,10 @@ def _straight(
         yield comparison.density(position, density)
         if math.isfinite(density):
             finite.append(position)
-            if not comparison.counts[GRADIENT]:
-                yield comparison.gradient(position, gradient, points.spread)
+            if len(finite) == 1:
+                yield comparison.gradient(
+                    position, gradient, points.spread, points.draws is not None
+                )
             if len(finite) > 1 or not comparison.has_offset:
                 return
 
@@ -122,9 +127,9 @@ def _branching(
     comparison: Comparison, points: Points, finite: list[Floats]
 ) -> Iterator[Mismatch | None]:
     ours = [(position, *comparison.evaluate(position)) for position in points.positions]
-    for n in _in_time(comparison, len(ours)):
+    for n in _in_time(comparison, DENSITY, len(ours)):
         yield comparison.density(*ours[n][:2])
     accepted = [each for each in ours if math.isfinite(each[1])]
     finite += [position for position, *_ in accepted]
     for position, _, gradient in accepted[:1]:
-        yield comparison.gradient(position, gradient, points.spread)
+        yield comparison.gradient(position, gradient, points.spread, points.draws is not None)

@@ -24,6 +24,9 @@ ROUNDING = 1e-9
 # The step of a finite difference, as a share of the points' spread, and the share by which a slope
 # may differ. Stan's gradients of distribution functions are approximations, good to about 1e-4.
 STEP, SLOPE_TOLERANCE = 1e-4, 1e-3
+# At a draw the terms of a gradient cancel, but their errors do not. So there it may also be off by
+# this for each standard deviation, which would not even slow a chain.
+SCORE_TOLERANCE = 0.02
 # Before a difference counts, the reference runs this often with errors of its own: solvers err by
 # their tolerance, and the point by the share ROUNDING. A value may be off by the second number
 # times the change that this makes, since a solver's errors add up over its steps.
@@ -120,7 +123,9 @@ class Comparison:
                 return Mismatch(DENSITY, (gaps[low].position, gaps.pop(high).position))
             gaps[high], gaps[low] = self._widened(gaps[high]), self._widened(gaps[low])
 
-    def gradient(self, position: Floats, gradient: Floats, spread: Floats) -> Mismatch | None:
+    def gradient(
+        self, position: Floats, gradient: Floats, spread: Floats, is_draw: bool
+    ) -> Mismatch | None:
         """Compare a slope in a random direction with the standard's finite difference.
 
         A step may cross a jump of the density, so a wrong slope counts only if the opposite step
@@ -139,6 +144,7 @@ class Comparison:
             if not math.isfinite(error):
                 return None
             error -= SLOPE_TOLERANCE * np.linalg.norm(slopes[0]) + abs(np.diff(slopes.sum(1))[0])
+            error -= is_draw * SCORE_TOLERANCE * STEP * math.sqrt(len(position))
             if error <= 0 or error <= self._density_error(position):
                 self.counts[GRADIENT] += 1
                 return None

@@ -23,6 +23,9 @@ def first_fault(program: Program, is_faulty: Callable[[Program], bool]) -> t.Sta
     """Bisect for the shortest start of a program that has some fault. Give its last statement."""
     tree = program.tree
     order = list(find(t.Statement, *tree.statements(t.PARAMETERS, *_RUN)))
+    # A `while` loop stays whole, since the start of its body might never end it.
+    inside = set(find(t.Statement, *(loop.body for loop in find(t.While, tree))))
+    order = [statement for statement in order if statement not in inside]
     index = bisect_left(
         range(len(order)), True, key=lambda n: is_faulty(_without(program, set(order[n + 1 :])))
     )

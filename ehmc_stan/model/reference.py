@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from copy import copy
 from functools import cached_property
-from itertools import islice
+from itertools import chain, islice, repeat
 from typing import Any, TypeVar
 
 import numpy as np
@@ -21,15 +21,15 @@ from ehmc_stan.reference.failures import DomainError, EvaluationError, FatalErro
 Result = TypeVar("Result")
 Noise = np.random.Generator | None
 
-# Arbitrary points are drawn from U(−r, r) for each in turn. Many densities overflow at Stan's usual
-# radius of 2, and some are finite only near zero.
+# Arbitrary points are drawn from U(−r, r) for each in turn, and then the largest. Many densities
+# overflow at Stan's usual radius of 2, and some are finite only near zero.
 RADII = (0.5, 2.0, 0.05)
 
 
 def arbitrary_points(dimension: int) -> Iterator[Floats]:
     rng = np.random.default_rng(0)
-    while True:
-        yield from (rng.uniform(-radius, radius, dimension) for radius in RADII)
+    for radius in chain(RADII, repeat(max(RADII))):
+        yield rng.uniform(-radius, radius, dimension)
 
 
 def stopped(program: Program, message: str, line: int) -> EhmcError:

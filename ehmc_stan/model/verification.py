@@ -101,21 +101,24 @@ def _verified_at(model: Model, points: Points) -> Model:
         mismatch = _gravest_mismatch(model, points)
         if mismatch is None:
             return _with_gaps_told(model, points)
-        if points.draws is None and _may_be_stans_own(model, mismatch):
+        # Stan's own solvers and gradients can be this far off, above all far from the posterior.
+        is_approximate = model.comparisons[0].standard.is_approximate
+        if points.draws is None and is_approximate:
             return model
         for safer in safer_models(model, mismatch.kind == OUTPUT):
+            if mismatch.kind == GRADIENT and is_boxed(safer.rewrites):
+                break  # a wrong gradient slows the chains less than that would
             comparison = _comparisons(safer)[0]
             is_mended = not (comparison.again(mismatch) or _gravest_mismatch(safer, points))
             model.evaluations = safer.evaluations
             if is_mended:
                 safer.doubts += _cost_of_safety(model, safer, mismatch)
                 return safer
-        return _unmended(model, mismatch)
-
-
-def _may_be_stans_own(model: Model, mismatch: Mismatch) -> bool:
-    """Stan's solvers and gradients can be this far off, above all far from the posterior."""
-    return mismatch.kind == GRADIENT or model.comparisons[0].standard.is_approximate
+        if model.reference is None or not (is_approximate or mismatch.kind == GRADIENT):
+            return _unmended(model, mismatch)
+        if points.draws is not None:
+            model.doubts += (_inexact(mismatch, is_approximate),)
+        return model
 
 
 def _cost_of_safety(model: Model, safer: Model, mismatch: Mismatch) -> tuple[str, ...]:
@@ -168,15 +171,11 @@ def _mismatches(model: Model, points: Points) -> Iterator[Mismatch]:
 
 def _unmended(model: Model, mismatch: Mismatch) -> Model:
     """Deal with a mismatch that no setting of the runtime removes."""
-    program, reference = model.program, model.reference
-    if program is None or reference is None:
+    if (program := model.program) is None:
         raise EhmcError(
             f"The embedded runtime gives two answers for this model's {mismatch.kind}. "
             "Pass the .stan file."
         )
-    if _may_be_stans_own(model, mismatch):
-        model.doubts += (_inexact(mismatch, reference),)
-        return model
     place = place_of(program, _culprit(model, program, mismatch))
     what = f"'{mismatch.variable}'" if mismatch.variable else f"its {mismatch.kind}"
     replacement = model.compile_instead(f"it computes {what} wrongly{place}")
@@ -184,9 +183,9 @@ def _unmended(model: Model, mismatch: Mismatch) -> Model:
     return replacement
 
 
-def _inexact(mismatch: Mismatch, reference: Reference) -> str:
+def _inexact(mismatch: Mismatch, is_approximate: bool) -> str:
     start = f"At the draws, the {mismatch.kind} differs from an independent evaluation"
-    if reference.is_approximate:
+    if is_approximate:
         return (
             f"{start} by more than its solver's tolerances explain, so the result may be wrong. "
             'Tighten the tolerances. If this warning stays, pass backend="bridgestan".'

@@ -115,9 +115,6 @@ def test_a_wrong_density_takes_the_plain_path_and_says_so(monkeypatch, part, kin
 
     monkeypatch.setattr(model, "gradient", wrong)
     safe = verification.verified(model)
-    if kind == "gradient":  # Stan's own can be far off at arbitrary points, so only draws count
-        assert safe is model
-        safe = verification.verified_on(model, np.array([[-1.0], [-2.0]]))
     assert safe.recipe.switches == embedded.PLAIN and not safe.has_fast_mode
     assert f"program's {kind}" in safe.doubts[0]
     np.testing.assert_allclose(np.hstack(safe.gradient(np.ones(1))), np.hstack(right(np.ones(1))))

@@ -9,8 +9,8 @@ import ehmc_stan
 
 MODELS = Path(__file__).parents[2] / "models"
 BERNOULLI, BERNOULLI_DATA = MODELS / "bernoulli.stan", MODELS / "bernoulli.json"
-# The evaluations that check a program without branches: at loading, and with the one on the draws.
-LOADING_CHECKS, CHECKS = 2, 3
+# The evaluations that check a program without branches: at loading, and with those on the draws.
+LOADING_CHECKS, CHECKS = 2, 4
 
 # The posterior is N(center, 1) in each coordinate.
 SHIFTED = """
