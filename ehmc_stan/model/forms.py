@@ -16,7 +16,7 @@ from ehmc_stan.language.rewrites.functions import (
     separate_overloads,
 )
 from ehmc_stan.language.rewrites.passes import FATAL_ERRORS, FINISHING, LOWERING, Passes, rewritten
-from ehmc_stan.language.rewrites.stale_values import hide_all_values
+from ehmc_stan.language.rewrites.stale_values import hide_all_values, keep_unused_draws
 from ehmc_stan.language.rewrites.supplied_functions import supply_functions
 from ehmc_stan.language.rewrites.truncation import expand_truncations
 from ehmc_stan.reference.dropped_terms import dropped_terms
@@ -27,6 +27,7 @@ _CAUTIOUS: Passes = {
     "all void functions": partial(give_procedures_results, everywhere=True),
     "no inlining": prevent_inlining,
     "no constants": hide_all_values,
+    "unused draws": keep_unused_draws,
 }
 
 

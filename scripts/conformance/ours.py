@@ -74,15 +74,23 @@ def _values(model: Any, point: np.ndarray) -> Values:
 
 
 def _fast_values(model: Any, points: list[np.ndarray]) -> list[Values]:
+    """Give the fast mode's values, if it passes the check by which a run chooses it."""
     from ehmc_stan.model import runtime_copies, runtime_threads
+    from ehmc_stan.parallel import fast_math
+    from ehmc_stan.parallel.threads import ThreadRunner
 
+    with ThreadRunner(model, 1) as runner, np.errstate(all="ignore"):
+        others = np.random.default_rng(0).uniform(-2, 2, (fast_math.POINTS, model.dimension))
+        fast_math.choose_mode(runner, others)
+    if not runner.fast_math:
+        return []
     order = _stan_order(model)
 
     def on_runtime_thread() -> list[Values]:
         handle = model.fast_handle(runtime_copies.own_runtime())
         return [_density(handle, point, order) for point in points] if handle.address else []
 
-    return runtime_threads.run(on_runtime_thread) if model.has_fast_mode else []
+    return runtime_threads.run(on_runtime_thread)
 
 
 def answer(case: Case, folder: Path, is_checked: bool = True) -> Answer:

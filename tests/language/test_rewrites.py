@@ -137,6 +137,11 @@ def test_the_reference_and_the_chosen_form_have_it_too(write_model):
             lambda a, b: 2 * b if a > 0 else 6,
         ),
         (
+            "",
+            "vector[3] v = b * y; if (a > 0) v -= v[1]; target += v[3];",
+            lambda a, b: b * (1.2 if a > 0 else 1.6),
+        ),
+        (
             "void add_lp(real u) { if (u < 0) return; target += 1 + u; }",
             "add_lp(a);",
             lambda a, b: (1 + a) * (a > 0),

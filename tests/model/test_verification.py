@@ -112,6 +112,14 @@ def test_the_reference_draws_the_same_random_numbers(write_model, call):
     assert len(rows) > 1
 
 
+def test_a_draw_that_the_optimizer_drops_is_no_reason_to_refuse(write_model):
+    code = """parameters { real x; } model { x ~ std_normal(); } generated quantities {
+        { vector[2] unused; for (i in 1:2) unused[i] = normal_rng(0, 1); }
+        real y = normal_rng(0, 1); }"""
+    result, doubts = sample(write_model(code))
+    assert "output against the reference" in result["sample_stats"].attrs["checked"] and not doubts
+
+
 def test_a_wrong_gradient_alone_gets_a_warning(write_model, monkeypatch):
     right = Model.gradient
     monkeypatch.setattr(Model, "gradient", lambda *a: (right(*a)[0], 1.5 * right(*a)[1]))

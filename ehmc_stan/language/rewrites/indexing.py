@@ -106,6 +106,6 @@ def copy_before_overwriting(tree: t.Tree) -> t.Tree:
 
 
 def _is_aliased(node: t.Assign) -> bool:
-    if not node.value.type.rank or isinstance(node.value, t.Binary) or node.operator:
+    if not node.target.type.rank or isinstance(node.value, t.Binary):
         return False
     return bool(symbols_in(*assigned_names(node.target)) & symbols_in(node.value))

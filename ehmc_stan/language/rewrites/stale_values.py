@@ -32,12 +32,36 @@ def hide_all_values(tree: t.Tree) -> t.Tree:
     return _hidden(tree, Dependence(tree, *_EVALUATED), symbols)
 
 
+def keep_unused_draws(tree: t.Tree) -> t.Tree:
+    """Read each variable that has just been given a random number.
+
+    Stan's optimizer drops a draw that is never read. That does no harm, but the later draws then
+    cannot be compared with the reference evaluator's.
+    """
+    draws = {
+        each
+        for each in (*find(t.Declare, tree), *find(t.Assign, tree))
+        if any(call.name.endswith("_rng") for call in find(t.Call, each))
+    }
+
+    def replace(node: t.Node, copy: Any) -> Any:
+        if not (isinstance(node, t.Declare | t.Assign) and node in draws):
+            return copy
+        symbol = (
+            node.symbol if isinstance(node, t.Declare) else assigned_names(node.target)[0].symbol
+        )
+        assert symbol
+        return [copy, *parse_statements(f'if ({_witness([symbol])} > 1) reject("");', node.line)]
+
+    return rebuilt(tree, replace) if draws else tree
+
+
 def _hidden(tree: t.Tree, flow: Dependence, symbols: Collection[t.Symbol]) -> t.Tree:
     parameters = [each.symbol for each in tree.declarations(t.PARAMETERS)]
-    zeros = dict.fromkeys(walk(*tree.statements(*_EVALUATED)), _zero(_few(parameters)))
+    witnesses = dict.fromkeys(walk(*tree.statements(*_EVALUATED)), _witness(_few(parameters)))
     for function in _lowered_functions(tree):
         if varying := [each.symbol for each in function.arguments if each.symbol in flow.varying]:
-            zeros |= dict.fromkeys(walk(function), _zero(varying))
+            witnesses |= dict.fromkeys(walk(function), _witness(varying))
     # The runtime does forget an integer that is not in an array.
     symbols = {s for s in symbols if s.type != INT and not (s.type.members or s.type.is_complex)}
     is_changed = False
@@ -45,10 +69,10 @@ def _hidden(tree: t.Tree, flow: Dependence, symbols: Collection[t.Symbol]) -> t.
     def replace(node: t.Node, copy: Any) -> Any:
         nonlocal is_changed
         symbol = _given_a_value(node)
-        if symbol is None or symbol not in symbols or node not in zeros:
+        if symbol is None or symbol not in symbols or node not in witnesses:
             return copy
         is_changed = True
-        return [copy, *parse_statements(_plus_zero(symbol, zeros[node]), node.line)]
+        return [copy, *parse_statements(_plus_zero(symbol, witnesses[node]), node.line)]
 
     changed = rebuilt(tree, replace) if symbols else tree
     return changed if is_changed else tree
@@ -90,8 +114,8 @@ def _first(symbol: t.Symbol) -> tuple[str, str]:
     return first, f"num_elements({name}) > 0" if rank else ""
 
 
-def _zero(symbols: Iterable[t.Symbol]) -> str:
-    """Give an integer zero that depends on some variables, even where they are not finite."""
+def _witness(symbols: Iterable[t.Symbol]) -> str:
+    """Give an integer that depends on some variables, and is finite even where they are not."""
     real = (each for each in symbols if not (each.type.members or each.type.is_complex))
     tests = [
         f"({exists} ? is_nan({first}) : 0)" if exists else f"is_nan({first})"
@@ -100,7 +124,7 @@ def _zero(symbols: Iterable[t.Symbol]) -> str:
     return f"({' + '.join(tests) or 'is_nan(0)'})"
 
 
-def _plus_zero(symbol: t.Symbol, zero: str) -> str:
+def _plus_zero(symbol: t.Symbol, witness: str) -> str:
     first, exists = _first(symbol)
-    statement = f"{first} = {first} + {zero} * {0 if symbol.type.base == 'int' else 0.0};"
+    statement = f"{first} = {first} + {witness} * {0 if symbol.type.base == 'int' else 0.0};"
     return f"if ({exists}) {statement}" if exists else statement
