@@ -1,5 +1,6 @@
 """Building a model on the embedded runtime, in the first form that it accepts."""
 
+import time
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -18,6 +19,10 @@ from ehmc_stan.model.library import StanError
 from ehmc_stan.model.model import Model, Recipe, stan_message
 from ehmc_stan.model.reference import RADII, Reference
 from ehmc_stan.model.runtime_messages import UnsupportedError, classified
+
+# Even a short run has some 20,000 gradients. At this cost they take longer than compiling does,
+# BridgeStan's download included.
+MOST_INTERPRETED_SECONDS = 0.01
 
 Arrays = Mapping[str, NDArray[Any]]
 
@@ -48,15 +53,20 @@ def build(
 
 
 def _try_interpreter(model: Model, reference: Reference) -> None:
-    """The interpreter says that it lacks a function only when it meets the call."""
+    """Refuse what is too slow, or lacking: the interpreter says so only when it meets the call."""
+    seconds = []
     for point in reference.trial_points():
         model.evaluations += 1
+        start = time.thread_time()
         try:
             with printing_to(None):
                 model.gradient(point)
+            seconds.append(time.thread_time() - start)
         except StanError as error:
             if isinstance(refusal := classified(error), UnsupportedError):
                 raise refusal from None
+    if min(seconds, default=0.0) > MOST_INTERPRETED_SECONDS:
+        raise UnsupportedError("its interpreter is too slow")
 
 
 def first_accepted(

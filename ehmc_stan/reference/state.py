@@ -3,13 +3,14 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.reference.constraints import constrain, free_size
-from ehmc_stan.reference.failures import EvaluationError, NotEvaluatedError
+from ehmc_stan.reference.failures import EvaluationError, FatalError, NotEvaluatedError
 
 # A loop that has no fixed count is given up after this many iterations, which take about a second.
 MOST_ITERATIONS = 1_000_000
@@ -38,7 +39,7 @@ class State:
         self.generator: object = None
         self.is_approximate = False
         self._solutions: dict[tuple[Any, ...], Any] = {}
-        self._point = b""
+        self._point, self._profiles = b"", set[str]()
         self.start(np.empty(0))
 
     def start(self, position: Floats, noise: np.random.Generator | None = None) -> None:
@@ -85,6 +86,16 @@ class State:
         if self.noise is None:
             return value
         return value + (relative * abs(value) + absolute) * self.noise.normal(size=np.shape(value))
+
+    @contextmanager
+    def profiling(self, name: str) -> Iterator[None]:
+        if name in self._profiles:
+            raise FatalError(f"the profile {name} is started inside itself")
+        self._profiles.add(name)
+        try:
+            yield
+        finally:
+            self._profiles.remove(name)
 
     def iterations(self) -> Iterator[int]:
         yield from range(MOST_ITERATIONS)

@@ -119,6 +119,8 @@ class Translator(ExpressionTranslator):
                 self.write(
                     node, f"[{self.listed(call.arguments)}]" if is_print else self.call(call)
                 )
+            case t.Block(statements, profile) if profile:
+                self.body(node, f"with state.profiling({profile!r})", t.Block(statements))
             case t.Block(statements):
                 for statement in statements:
                     self.statement(statement)

@@ -166,6 +166,12 @@ def test_a_loop_over_an_array_of_containers_visits_each_once(write_model):
     assert_density(load(write_model(code), DATA), lambda a, b: 2 * b * 0.9 * (a + 1))
 
 
+def test_a_loop_over_a_functions_result_in_a_branch(write_model):
+    code = f"""functions {{ matrix grid(real u) {{ return rep_matrix(u, 2, 2); }} }}
+        {HEAD} model {{ if (a > 0) for (cell in exp(grid(b))) target += cell; }}"""
+    assert_density(load(write_model(code), DATA), lambda a, b: 4 * np.exp(b) * (a > 0))
+
+
 def test_a_random_argument_is_drawn_once(write_model):
     code = """functions { real gap(array[] real a) { return a[1] - a[1] + 1; } }
         parameters { real x; } generated quantities { real one = gap(normal_rng([x, x], 1)); }"""

@@ -28,6 +28,7 @@ def compiler_at_hand(monkeypatch):
 @pytest.mark.parametrize(
     ("ending", "message"),
     [
+        ('profile("p") { profile("p") { target += x; } } }', 'profile "p" is started inside'),
         ("target += v[4]; }", "index 4 is out of range for v"),
         ("target += sum(v[{1, 0}]); }", "index 0 is out of range for v"),
         ("target += sum(v[2:5]); }", "index 5 is out of range for v"),

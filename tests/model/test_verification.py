@@ -176,6 +176,15 @@ def test_the_trial_process_evaluates_the_model(write_model):
     assert building._may_crash(model.reference) and model.evaluations == 6
 
 
+def test_an_interpreted_density_warns_and_is_refused_if_too_slow(write_model, monkeypatch):
+    code = "parameters { real x; } model { int k = x > 0; k ~ poisson(exp(x)); }"
+    (doubt,) = verification.verified(load(write_model(code))).doubts
+    assert "so it interprets it" in doubt
+    monkeypatch.setattr(building, "MOST_INTERPRETED_SECONDS", -1.0)
+    with pytest.raises(EhmcError, match=r"poisson_lpmf.*line 1.*needs the compiled backend"):
+        load(write_model(code))
+
+
 def test_a_deep_program_is_checked(write_model):
     terms = " + ".join(f"{n} * x" for n in range(240))
     branches = " else ".join(f"if (k == {n}) target += {n} * x;" for n in range(100))

@@ -4,11 +4,19 @@ from typing import Any
 
 from ehmc_stan.language import tree as t
 from ehmc_stan.language.dependence import Dependence, may_branch
-from ehmc_stan.language.parsing import parse_expression
+from ehmc_stan.language.parsing import parse_expression, parse_statements
 from ehmc_stan.language.printing import operand, show
 from ehmc_stan.language.rewrites.editing import PREFIX, with_functions
-from ehmc_stan.language.traversal import assigned_names, find, reachable, rebuilt, symbols_in
-from ehmc_stan.language.types import INT, Type
+from ehmc_stan.language.traversal import (
+    assigned_names,
+    callee,
+    find,
+    reachable,
+    rebuilt,
+    symbols_in,
+    walk,
+)
+from ehmc_stan.language.types import INT, REAL, Type
 
 _ELEMENT_SIZES = {
     "vector": "size(a[1])",
@@ -38,6 +46,25 @@ def index_nested_loops(tree: t.Tree) -> t.Tree:
         return copy
 
     return rebuilt(tree, replace)
+
+
+def hold_looped_results(tree: t.Tree) -> t.Tree:
+    """Put a function's result in a variable before a loop over it, which may crash the runtime."""
+    loops = [
+        each
+        for each in find(t.ForEach, tree)
+        if each.symbol.type == REAL and any(map(callee, walk(each.container))) and _is_steady(each)
+    ]
+
+    def replace(node: t.Node, copy: Any) -> Any:
+        if node not in loops:
+            return copy
+        name, value = f"{PREFIX}all_{copy.name}", show(copy.container)
+        held = f"vector[num_elements({value})] {name} = to_vector({value});"
+        copy.container = t.Name(name, line=node.line)
+        return t.Block((*parse_statements(held, node.line), copy), line=node.line)
+
+    return rebuilt(tree, replace) if loops else tree
 
 
 def _is_steady(loop: t.ForEach) -> bool:

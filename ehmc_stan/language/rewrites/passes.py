@@ -13,6 +13,7 @@ from ehmc_stan.language.rewrites.functions import (
 from ehmc_stan.language.rewrites.indexing import (
     copy_before_overwriting,
     gather_by_loops,
+    hold_looped_results,
     index_nested_loops,
 )
 from ehmc_stan.language.rewrites.stale_values import hide_branch_values
@@ -40,6 +41,7 @@ LOWERING: Passes = {
     "supplied functions": supply_functions,
     "jacobian": jacobian_as_target,
     "loops over containers": index_nested_loops,
+    "loops over results": hold_looped_results,
     "arrays of indices": gather_by_loops,
 }
 # A compiled program needs this one alone.
