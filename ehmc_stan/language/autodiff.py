@@ -30,7 +30,7 @@ def autodiff_sources(node: t.Node, function: t.Function | None) -> set[int]:
             return set()
         case t.Name() if node.symbol:
             return _of_variable(node.symbol, function)
-        case t.Call(name) if name == "target" or adds_to_target(name):
+        case t.Call("target"):
             return {ALWAYS}
         case t.Conditional() | t.Container("{") if _is_promoted(node):
             return _of_locals(function)
@@ -49,7 +49,7 @@ def _of_variable(symbol: t.Symbol, function: t.Function | None) -> set[int]:
 
 
 def _of_locals(function: t.Function | None) -> set[int]:
-    if function is None or adds_to_target(function.name):
+    if function is None:
         return {ALWAYS}
     return set(range(len(function.arguments)))
 

@@ -82,10 +82,12 @@ def test_a_failure_has_its_kind_and_its_line(statements, failure):
         ("real s = 2; x ~ normal(0, s);", -np.log(2)),
         ("x ~ normal(0, x > 0 ? 2.0 : 3.0);", -np.log(2)),
         ("x ~ own(2);", 0),
+        ("local_lp(2); x ~ normal(0, 2);", 0),
         ("target += own_lpdf(x | 2);", -np.log(2) - np.log(2 * np.pi) / 2),
     ],
 )
 def test_terms_are_dropped_by_type_and_not_by_value(statement, kept):
-    own = "functions { real own_lpdf(real y, real s) { return normal_lupdf(y | 0, s); } }"
+    own = """functions { real own_lpdf(real y, real s) { return normal_lupdf(y | 0, s); }
+        void local_lp(real s) { real held = s; held ~ normal(0, 1); } }"""
     program = evaluator(f"{own} parameters {{ real x; }} model {{ {statement} }}")
     assert program.density(np.ones(1)).value == pytest.approx(kept - 1 / 8)
