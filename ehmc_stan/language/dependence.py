@@ -8,6 +8,7 @@ function together. So it may call a fixed value varying, but never the reverse.
 from functools import cached_property
 
 from ehmc_stan.language import tree as t
+from ehmc_stan.language.autodiff import adds_to_target
 from ehmc_stan.language.traversal import (
     assigned_names,
     callee,
@@ -64,7 +65,7 @@ class Dependence:
                 return node.symbol in self.varying
             case t.Call(name) if name in _SIZES and not node.function:
                 return False
-            case t.Call(name) if name == "target" or name.endswith(("_rng", "_lp", "_jacobian")):
+            case t.Call(name) if name == "target" or name.endswith("_rng") or adds_to_target(name):
                 return True
         return any(map(self.varies, children(node)))
 

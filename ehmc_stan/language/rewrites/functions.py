@@ -7,8 +7,8 @@ from typing import Any
 from ehmc_stan.language import tree as t
 from ehmc_stan.language.autodiff import adds_to_target
 from ehmc_stan.language.parsing import parse_statements
-from ehmc_stan.language.printing import listed, show
-from ehmc_stan.language.rewrites.editing import PREFIX, with_functions
+from ehmc_stan.language.printing import show
+from ehmc_stan.language.rewrites.editing import PREFIX, unused_overload
 from ehmc_stan.language.traversal import callee, find, reachable, rebuilt
 from ehmc_stan.language.types import INT, VOID
 
@@ -61,13 +61,11 @@ def prevent_inlining(tree: t.Tree, only: Collection[t.Function] | None = None) -
         if names[each.name] == 1 and each.returns != VOID and not adds_to_target(each.name)
     ]
     single = [each for each in single if only is None or each in only]
-    unused = f"int {PREFIX}unused"
-    overloads = (
-        f"{each.returns} {each.name}({', '.join([*map(show, each.arguments), unused])}) "
-        '{ reject("unused"); }'
-        for each in single
-    )
-    return with_functions(rebuilt(tree), "".join(overloads)) if single else tree
+    if not single:
+        return tree
+    copy = rebuilt(tree)
+    overloads = map(unused_overload, single)
+    return copy.with_block(t.FUNCTIONS, (*overloads, *copy.statements(t.FUNCTIONS)))
 
 
 def separate_overloads(tree: t.Tree) -> t.Tree:
@@ -119,24 +117,16 @@ def draw_arguments_once(tree: t.Tree) -> t.Tree:
     ]
     if not nested:
         return tree
-    definitions: dict[t.Node, str] = {}
+    wrappers: list[t.Function] = []
 
     def replace(node: t.Node, copy: Any) -> Any:
         if isinstance(node, t.Call) and node in nested:
-            name, names = (
-                f"{PREFIX}{len(definitions)}_{node.name}",
-                [f"a{n}" for n in range(len(node.arguments))],
-            )
-            declared = listed(
-                t.Argument(each.type, names[n]) for n, each in enumerate(node.arguments)
-            )
-            head = f"{node.type} {name}({declared}"
-            # The second definition keeps Stan's compiler from inlining the first.
-            definitions[node] = (
-                f"{head}) {{ return {node.name}({', '.join(names)}); }}"
-                f'{head}, int unused) {{ reject("unused"); }}'
-            )
-            copy.name = name
+            copy.name = f"{PREFIX}{len(wrappers)}_{node.name}"
+            given = tuple(t.Argument(each.type, f"a{n}") for n, each in enumerate(node.arguments))
+            call = t.Call(node.name, tuple(t.Name(each.name) for each in given))
+            wrappers.append(t.Function(node.type, copy.name, given, t.Block((t.Return(call),))))
         return copy
 
-    return with_functions(rebuilt(tree, replace), "".join(definitions.values()))
+    changed = rebuilt(tree, replace)
+    added = (*wrappers, *map(unused_overload, wrappers))
+    return changed.with_block(t.FUNCTIONS, (*added, *changed.statements(t.FUNCTIONS)))

@@ -10,11 +10,10 @@ from ehmc_stan.language.library import checks
 from ehmc_stan.language.library.catalog import resolved
 from ehmc_stan.language.library.overloads import definition_for, supplied_names
 from ehmc_stan.language.library.places import Places, is_general
-from ehmc_stan.language.rewrites.editing import PREFIX
+from ehmc_stan.language.rewrites.editing import PREFIX, unused_overload
 from ehmc_stan.language.scopes import normalized_name
 from ehmc_stan.language.signatures import operator_function
 from ehmc_stan.language.traversal import children, find, rebuilt, walk
-from ehmc_stan.language.types import INT
 
 _SUFFIX = re.compile(r"(_lu?p[dm]f|_rng)?$")
 _NAMED = (t.Name, t.Declare, t.Argument, t.For, t.ForEach)
@@ -132,7 +131,8 @@ class _Supplier:
             start = len(self.added)
             copy = rebuilt(function, partial(self._adapted, owner))
             copy.name = stem + suffix
-            self.added += [copy, _twin(copy)]
+            # Inlined, it would draw the random numbers of a container argument at each use.
+            self.added += [copy, unused_overload(copy)]
             for node in walk(*self.added[start:]):
                 node.line = line
         return self._stems[text, owner]
@@ -146,14 +146,3 @@ class _Supplier:
         while isinstance(copy, _NAMED) and copy.name in self._functions:
             copy.name += "_x"
         return copy
-
-
-def _twin(function: t.Function) -> t.Function:
-    """Give an overload that is never called, which keeps Stan's compiler from inlining the other.
-
-    Its inliner puts a container argument's expression at each use, and so draws its random numbers
-    again each time.
-    """
-    arguments = (*map(rebuilt, function.arguments), t.Argument(INT, f"{PREFIX}unused"))
-    body = t.Block((t.CallStatement(t.Call("reject", (t.String("unused"),))),))
-    return t.Function(function.returns, function.name, arguments, body)
