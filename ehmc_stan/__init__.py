@@ -37,12 +37,12 @@ if TYPE_CHECKING:
     from ehmc_stan.api.evidence import Evidence, log_evidence
     from ehmc_stan.api.export import write_stan_csv
     from ehmc_stan.api.generation import generate_quantities
-    from ehmc_stan.calibration.calibration import Calibration
     from ehmc_stan.core.particles import Particles, Proposal
     from ehmc_stan.core.settings import FlowSettings, Settings
     from ehmc_stan.results.efficiency import efficiency
     from ehmc_stan.results.plots import plot_calibration, plot_comparison
     from ehmc_stan.results.views import nuts_view
+    from ehmc_stan.storage.calibration import Calibration
 
 __all__ = [
     "Calibration",
@@ -72,7 +72,7 @@ _HOMES = {
     "api.evidence": ("Evidence", "log_evidence"),
     "api.export": ("write_stan_csv",),
     "api.generation": ("generate_quantities",),
-    "calibration.calibration": ("Calibration",),
+    "storage.calibration": ("Calibration",),
     "core.particles": ("Particles", "Proposal"),
     "results.efficiency": ("efficiency",),
     "results.plots": ("plot_calibration", "plot_comparison"),

@@ -1,4 +1,4 @@
-"""Import paths of release 0.1.0 whose modules have moved.
+"""Import paths of earlier releases whose modules have moved.
 
 Programs may import a public name from the module that defined it, and pickles name that module. So
 each old path still imports, as a module that looks its names up in their present homes.
@@ -16,12 +16,16 @@ _PACKAGE = __name__.partition(".")[0]
 # Each old module, and the modules that now hold its names. All are relative to the package. An
 # entry with no modules was a folder.
 MOVED: dict[str, tuple[str, ...]] = {
+    "calibration.calibration": ("storage.calibration",),
+    "calibration.findings": ("storage.findings",),
     "errors": ("core.errors",),
-    "maps": (),
-    "maps.linear": ("transport.linear",),
     "particles": ("core.particles",),
-    "pmc.modes": ("transport.proposals",),
+    "pmc.flow": ("paper.flow",),
+    "pmc.modes": ("maps.proposals",),
     "settings": ("core.settings", "core.plan"),
+    "transport": (),
+    "transport.linear": ("maps.linear",),
+    "transport.proposals": ("maps.proposals",),
     "values": ("core.transport", "core.kernel"),
 }
 

@@ -9,19 +9,27 @@ import pytest
 import ehmc_stan
 
 LAYERS = [
-    *(
-        "core",
-        "native",
-        "language",
-        "reference",
-        "inputs",
-        "model",
-        "parallel",
-        "transport",
-        "kernels",
-    ),
-    *("diagnostics", "search"),
-    *("pmc", "calibration", "sampling", "evidence", "results", "nuts", "api", "cli"),
+    "core",
+    "native",
+    "language",
+    "reference",
+    "inputs",
+    "model",
+    "parallel",
+    "maps",
+    "kernels",
+    "diagnostics",
+    "storage",
+    "paper",
+    "search",
+    "pmc",
+    "calibration",
+    "sampling",
+    "results",
+    "inference",
+    "nuts",
+    "api",
+    "cli",
 ]
 PACKAGE = Path(ehmc_stan.__file__).parent
 MODULES = {

@@ -42,7 +42,7 @@ def test_without_torch_the_flow_says_so_and_the_default_runs(monkeypatch):
 
     # SciPy takes an entry of None in `sys.modules` for the module, so the import itself must fail.
     monkeypatch.setattr(builtins, "__import__", without_torch)
-    monkeypatch.delitem(sys.modules, "ehmc_stan.pmc.flow", raising=False)
+    monkeypatch.delitem(sys.modules, "ehmc_stan.paper.flow", raising=False)
     small = Settings(training_particles=500, particles=40, stopping_fraction=0.99)
     with pytest.raises(EhmcError, match=r"needs torch and zuko.*family=\"gaussian\""):
         sample(MODELS / "banana.stan", preset="paper", settings=small)

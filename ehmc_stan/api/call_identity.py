@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ehmc_stan.calibration.calibration import Calibration
-from ehmc_stan.calibration.file_format import serialize
 from ehmc_stan.core.particles import Particles
 from ehmc_stan.core.request import Request
 from ehmc_stan.core.text import digest
 from ehmc_stan.model.inits import initial_points
 from ehmc_stan.model.model import Model
 from ehmc_stan.native.cache_key import package_digest, target_digest
+from ehmc_stan.storage.calibration import Calibration
+from ehmc_stan.storage.file_format import serialize
 
 _ARGUMENTS = ("seed", "chains", "iter_sampling", "thin", "min_ess", "preset")
 # Arrays are compared in single precision, since another processor may round them differently.

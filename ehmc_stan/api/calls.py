@@ -9,13 +9,13 @@ from ehmc_stan.api import arguments, limits, reuse
 from ehmc_stan.api.nuts_arguments import NUTS_ONLY, bind, check_fixed_param, read_options
 from ehmc_stan.api.pipeline import Pipeline
 from ehmc_stan.api.resources import open_resources
-from ehmc_stan.calibration.calibration import Calibration
 from ehmc_stan.core import validation
 from ehmc_stan.core.errors import SamplingInterrupted, each_doubt_once, warn
 from ehmc_stan.core.request import CHAINS, ITERATIONS
 from ehmc_stan.core.settings import Metric, Preset, Settings
 from ehmc_stan.results.labels import USUAL_LOG_LIKELIHOOD, Labels, check_labels
 from ehmc_stan.sampling.checkpoint import Checkpoint
+from ehmc_stan.storage.calibration import Calibration
 
 Names = str | Sequence[str] | Mapping[str, Any]
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from ehmc_stan.api import arguments
 from ehmc_stan.api.resources import open_resources
-from ehmc_stan.calibration.calibration import Calibration
 from ehmc_stan.core import validation
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import (
@@ -20,17 +19,18 @@ from ehmc_stan.core.errors import (
 )
 from ehmc_stan.diagnostics.advice import RHAT_LIMIT
 from ehmc_stan.diagnostics.convergence import diagnose
-from ehmc_stan.evidence.bridge import Estimate
-from ehmc_stan.evidence.estimation import (
+from ehmc_stan.inference import given_draws
+from ehmc_stan.inference.evidence.bridge import Estimate
+from ehmc_stan.inference.evidence.estimation import (
     COMPARED_DRAWS,
     FEWEST_EVALUATIONS,
     estimate_evidence,
     is_same_density,
 )
-from ehmc_stan.evidence.priors import doubts_about_priors
+from ehmc_stan.inference.evidence.priors import doubts_about_priors
 from ehmc_stan.model import verification
 from ehmc_stan.model.model import Model
-from ehmc_stan.sampling import given_draws
+from ehmc_stan.storage.calibration import Calibration
 
 if TYPE_CHECKING:
     from ehmc_stan.results.earlier_fits import EarlierFit

@@ -11,9 +11,9 @@ from ehmc_stan.api.resources import open_resources
 from ehmc_stan.core.draws import Draws, Schedule
 from ehmc_stan.core.errors import SamplingInterrupted, each_doubt_once, issued_doubts, warn
 from ehmc_stan.core.messages import printable
+from ehmc_stan.inference import given_draws
 from ehmc_stan.model import verification
 from ehmc_stan.results.labels import USUAL_LOG_LIKELIHOOD, Labels, check_labels
-from ehmc_stan.sampling import given_draws
 
 
 @each_doubt_once()

@@ -14,7 +14,6 @@ from ehmc_stan._version import __version__
 from ehmc_stan.api import call_identity, limits, reuse
 from ehmc_stan.api.resources import Resources
 from ehmc_stan.calibration import offline
-from ehmc_stan.calibration.calibration import Calibration
 from ehmc_stan.calibration.workspace import Workspace
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.draws import Draws
@@ -35,6 +34,7 @@ from ehmc_stan.sampling.kept_run import Interrupted
 from ehmc_stan.sampling.progress import Keeper, Progress
 from ehmc_stan.sampling.recalibration import Run, Sampling
 from ehmc_stan.search.multistart import Starts
+from ehmc_stan.storage.calibration import Calibration
 
 # What the embedded runtime's optimizer has worked on, by the switches that turn it off.
 _OPTIMIZED = {(): "all", embedded.PLAIN_OUTPUT: "density", embedded.PLAIN: "none"}
@@ -160,7 +160,7 @@ class Pipeline:
         start, request = time.perf_counter(), self.request
         if request.plan.tuning == "per_particle":
             # This imports Algorithm 1's loops, so that they are compiled with the others.
-            from ehmc_stan.calibration import stopping_rules
+            from ehmc_stan.paper import stopping_rules
 
             # A faulty rule is refused now, not after the particles are drawn.
             stopping_rules.portable(request.plan.stopping_rule)

@@ -5,13 +5,13 @@ from dataclasses import replace
 from numbers import Real
 from typing import Any
 
-from ehmc_stan.calibration.calibration import Calibration
 from ehmc_stan.core.errors import EhmcError, warn
 from ehmc_stan.core.messages import listed
 from ehmc_stan.core.plan import Plan
 from ehmc_stan.core.request import Request
 from ehmc_stan.core.settings import FlowSettings
 from ehmc_stan.model.model import Model
+from ehmc_stan.storage.calibration import Calibration
 
 # The settings that change a kernel without anything being learned again.
 _OF_THE_KERNEL = ("retries", "transitions_per_draw", "refresh_probability", "prhmc_variant")

@@ -13,6 +13,8 @@ from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.core.weights import effective_size, normalized, resample, tempering
 from ehmc_stan.diagnostics import causes
+from ehmc_stan.maps.linear_fit import fit_linear
+from ehmc_stan.maps.partition import locate, make_partition
 from ehmc_stan.model.explanation import explain
 from ehmc_stan.pmc import moves
 from ehmc_stan.pmc.coverage import (
@@ -27,8 +29,6 @@ from ehmc_stan.pmc.missing_mass import Surroundings
 from ehmc_stan.pmc.moves import MovedParticles
 from ehmc_stan.pmc.walkers import Territory
 from ehmc_stan.search.modes import NEGLIGIBLE, TRUSTED_SHARE, Mode, Searched, matters
-from ehmc_stan.transport.linear_fit import fit_linear
-from ehmc_stan.transport.partition import locate, make_partition
 
 # Walkers are drawn by weights that are tempered until their ESS is this share of the points.
 WALKER_SHARE = 0.5

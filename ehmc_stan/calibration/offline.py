@@ -5,9 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ehmc_stan.calibration.calibration import Calibration
 from ehmc_stan.calibration.components import Part, Seed, learn_components, seed_of
-from ehmc_stan.calibration.findings import Findings
 from ehmc_stan.calibration.population import Population, find_first_proposal, populate
 from ehmc_stan.calibration.tuning import Tuning, tune
 from ehmc_stan.calibration.workspace import Workspace
@@ -20,16 +18,18 @@ from ehmc_stan.core.weights import resample
 from ehmc_stan.kernels.budget import WANTED_EFFICIENCY
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS
 from ehmc_stan.kernels.trajectories import as_scored, evaluate_under
+from ehmc_stan.maps.inverse import to_standard
+from ehmc_stan.maps.linear import linear_map
+from ehmc_stan.maps.selection import FEWEST_POINTS, fitter_for
+from ehmc_stan.maps.sparse import hyperparameter_count
 from ehmc_stan.parallel.fast_math import choose_mode, spanning
 from ehmc_stan.pmc import moves
 from ehmc_stan.pmc.edges import Edges
 from ehmc_stan.pmc.walkers import Territory
 from ehmc_stan.search.modes import Mode, Searched
 from ehmc_stan.search.multistart import Starts
-from ehmc_stan.transport.inverse import to_standard
-from ehmc_stan.transport.linear import linear_map
-from ehmc_stan.transport.selection import FEWEST_POINTS, fitter_for
-from ehmc_stan.transport.sparse import hyperparameter_count
+from ehmc_stan.storage.calibration import Calibration
+from ehmc_stan.storage.findings import Findings
 
 # A refit reweights this many of the old particles. It is done when its transport leaves at most
 # this multiple of the Fisher divergence that the old one did.

@@ -5,18 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from ehmc_stan.calibration import pooled
-from ehmc_stan.calibration.findings import Choices
 from ehmc_stan.calibration.workspace import Workspace
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.kernel import INTEGRATOR_NAMES, ROTATION, SPLIT, Kernel, make_kernel
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.diagnostics.mixing import tail_time
 from ehmc_stan.kernels.budget import NOMINAL_DRAWS, transitions_per_draw
+from ehmc_stan.maps.inverse import standardize, to_standard
+from ehmc_stan.maps.prices import DRAW_STEPS, prices_of
+from ehmc_stan.maps.selection import MOST_POINTS, thinned
 from ehmc_stan.pmc.moves import MovedParticles
 from ehmc_stan.pmc.walkers import ACCEPTANCE, TIME_JITTER
-from ehmc_stan.transport.inverse import standardize, to_standard
-from ehmc_stan.transport.prices import DRAW_STEPS, prices_of
-from ehmc_stan.transport.selection import MOST_POINTS, thinned
+from ehmc_stan.storage.findings import Choices
 
 # Each coordinate is widened by the first times √(divergence / d), and by the second times the root
 # of its own part of the divergence. A map that is too wide loses a little acceptance, while one

@@ -19,14 +19,14 @@ from ehmc_stan.core.errors import DensityError, EhmcError
 from ehmc_stan.core.particles import Particles, Proposal, ScoredPoints
 from ehmc_stan.core.weights import resample
 from ehmc_stan.diagnostics import causes
+from ehmc_stan.maps.linear_fit import fit_linear
+from ehmc_stan.paper.algorithm_2 import algorithm_2
 from ehmc_stan.parallel.evaluation import evaluate
-from ehmc_stan.pmc.algorithm_2 import algorithm_2
 from ehmc_stan.pmc.moves import MovedParticles
 from ehmc_stan.pmc.walkers import Territory
 from ehmc_stan.search.modes import Mode, Searched, as_mode, mixture, shares, weigh
 from ehmc_stan.search.multistart import Starts, search
 from ehmc_stan.search.refinement import refine
-from ehmc_stan.transport.linear_fit import fit_linear
 
 # Of particles that came without their scores, this many are evaluated to fit a first transport.
 SCORED_PARTICLES = 512

@@ -65,7 +65,7 @@ def tune(work: Workspace, population: Population, cautious: bool = False) -> Tun
 
 def _per_particle(work: Workspace, particles: Particles, moved: MovedParticles | None) -> Tuned:
     # Importing this has its loops compiled, which the default should not wait for.
-    from ehmc_stan.calibration.algorithm_1 import algorithm_1
+    from ehmc_stan.paper.algorithm_1 import algorithm_1
 
     fixed = moved.transport if moved and work.plan.needs_fitted_transport else None
     return Tuned(

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ehmc_stan.calibration.findings import Choices
 from ehmc_stan.core.particles import Round
 from ehmc_stan.core.plan import Plan
 from ehmc_stan.core.reporter import Reporter
 from ehmc_stan.parallel.tasks import Runner
+from ehmc_stan.storage.findings import Choices
 
 # The branches of a seed's tree of random streams.
 CALIBRATING, SAMPLING, RECALIBRATING, AUDITING = range(4)

@@ -21,12 +21,12 @@ from ehmc_stan.kernels.phase_space import (
 from ehmc_stan.kernels.prhmc import HIGHEST, LOWEST, STATE_SIZE
 from ehmc_stan.kernels.trajectories import evaluated_points
 from ehmc_stan.kernels.transition import Moves, pack, transition
+from ehmc_stan.maps.inverse import to_standard
+from ehmc_stan.maps.partition import locate, make_partition
 from ehmc_stan.native.control import DONE, EVALUATIONS, HANDLE, STOP
 from ehmc_stan.native.jit import Cube, Indices, Matrix, Vector, compiled, inner
 from ehmc_stan.native.model_calls import call
 from ehmc_stan.parallel.tasks import TaskContext
-from ehmc_stan.transport.inverse import to_standard
-from ehmc_stan.transport.partition import locate, make_partition
 
 # The columns of a chain's statistics. The last, FAILED, marks a draw that could not be constrained.
 STATISTICS = (

@@ -20,9 +20,9 @@ from ehmc_stan.kernels.phase_space import (
     copy_point,
     evaluate_point,
 )
+from ehmc_stan.maps.apply import invert, pull_back, push_forward
+from ehmc_stan.maps.partition import Partition, set_shares, transport_of
 from ehmc_stan.native.jit import Matrix, Vector, inner
-from ehmc_stan.transport.apply import invert, pull_back, push_forward
-from ehmc_stan.transport.partition import Partition, set_shares, transport_of
 
 
 @inner

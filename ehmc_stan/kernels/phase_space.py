@@ -11,9 +11,9 @@ import numpy as np
 
 from ehmc_stan.core.arrays import Floats, Integers
 from ehmc_stan.core.transport import Transport
+from ehmc_stan.maps.apply import new_work, pull_back, push_forward
 from ehmc_stan.native.jit import Indices, Matrix, inner
 from ehmc_stan.native.model_calls import evaluate
-from ehmc_stan.transport.apply import new_work, pull_back, push_forward
 
 # Compiled code cannot allocate, so a point is a matrix that its caller provides. Each row is d + 2
 # long. Z, V and G are the position, velocity and gradient in the standard space, THETA and SCORE

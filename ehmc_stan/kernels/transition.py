@@ -12,8 +12,8 @@ from ehmc_stan.kernels.mixture import Table, mixture_kernel
 from ehmc_stan.kernels.phase_space import Target, copy_point
 from ehmc_stan.kernels.prhmc import DIRECTION, HERE, prhmc_kernel
 from ehmc_stan.kernels.radial import radial_move
+from ehmc_stan.maps.partition import Partition, make_partition, transport_of
 from ehmc_stan.native.jit import Cube, Indices, Matrix, Vector, inner
-from ehmc_stan.transport.partition import Partition, make_partition, transport_of
 
 
 class Moves(NamedTuple):

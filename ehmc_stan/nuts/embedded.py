@@ -14,6 +14,7 @@ from ehmc_stan.core.draws import SAMPLER_COLUMNS
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.reporter import Reporter
 from ehmc_stan.core.request import EMBEDDED
+from ehmc_stan.inference.given_draws import write_output
 from ehmc_stan.model.inits import initial_points
 from ehmc_stan.model.library import StanError
 from ehmc_stan.model.model import Model
@@ -26,7 +27,6 @@ from ehmc_stan.nuts.options import Options
 from ehmc_stan.nuts.output import NutsOutput
 from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.parallel.threads import ThreadRunner
-from ehmc_stan.sampling.given_draws import write_output
 
 # The NUTS-only arguments that the embedded runtime supports.
 SUPPORTED_ARGUMENTS = (

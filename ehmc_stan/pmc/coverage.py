@@ -14,8 +14,8 @@ import numpy as np
 from ehmc_stan.core.arrays import Floats, Integers
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.transport import Transport
+from ehmc_stan.maps.partition import locate, make_partition
 from ehmc_stan.search.modes import Mode, restricted
-from ehmc_stan.transport.partition import locate, make_partition
 
 # An envelope's height is the median of the maxima of runs of this many states, which a few chains
 # that are stuck somewhere else do not raise. The margin keeps an exact map's own points below it.

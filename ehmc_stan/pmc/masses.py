@@ -9,12 +9,12 @@ from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, THETA
 from ehmc_stan.kernels.trajectories import evaluate_under
+from ehmc_stan.maps.inverse import to_standard
+from ehmc_stan.maps.partition import constant_log_determinant
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.pmc.coverage import log_ratios
 from ehmc_stan.pmc.moves import MovedParticles
 from ehmc_stan.pmc.walkers import Territory
-from ehmc_stan.transport.inverse import to_standard
-from ehmc_stan.transport.partition import constant_log_determinant
 
 # The evaluations of one estimate, and its iterations.
 BRIDGE_DRAWS, BRIDGE_ITERATIONS = 32, 12

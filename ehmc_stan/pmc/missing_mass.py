@@ -27,6 +27,11 @@ from ehmc_stan.core.transport import Transport
 from ehmc_stan.kernels.chains import read_trace
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, G
 from ehmc_stan.kernels.trajectories import as_scored, evaluate_under
+from ehmc_stan.maps.inverse import standardize, to_standard
+from ehmc_stan.maps.linear import Gaussian
+from ehmc_stan.maps.linear_fit import DENSE_DIMENSION, fit_linear
+from ehmc_stan.maps.partition import constant_log_determinant
+from ehmc_stan.maps.selection import ENOUGH_POINTS, is_nonlinear, thinned
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.pmc.coverage import (
     Envelope,
@@ -38,11 +43,6 @@ from ehmc_stan.pmc.walkers import Territory, Walk, move_walkers
 from ehmc_stan.search.modes import Mode, as_mode
 from ehmc_stan.search.pathfinder import maximize_under
 from ehmc_stan.search.refinement import LeftRegionError, refine
-from ehmc_stan.transport.inverse import standardize, to_standard
-from ehmc_stan.transport.linear import Gaussian
-from ehmc_stan.transport.linear_fit import DENSE_DIMENSION, fit_linear
-from ehmc_stan.transport.partition import constant_log_determinant
-from ehmc_stan.transport.selection import ENOUGH_POINTS, is_nonlinear, thinned
 
 # The shells' radii, as multiples of the component's own, and the points in each.
 OUTWARD, INWARD, SHELL_POINTS = (1.5, 2.2, 3.2, 5.0, 8.0, 14.0, 24.0), (0.65, 0.35, 0.1), 12

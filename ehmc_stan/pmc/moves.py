@@ -21,15 +21,15 @@ from ehmc_stan.diagnostics.improper import check_spread
 from ehmc_stan.kernels.budget import NOMINAL_DRAWS, radial_chance, transitions_per_draw
 from ehmc_stan.kernels.chains import read_trace
 from ehmc_stan.kernels.hmc import Limits
+from ehmc_stan.maps import selection
+from ehmc_stan.maps.inverse import to_standard
+from ehmc_stan.maps.moments import match_moments
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.pmc.edges import Edges, edges_around
 from ehmc_stan.pmc.jump_distance import best_moves
 from ehmc_stan.pmc.path_time import PATHS, path_time
 from ehmc_stan.pmc.walkers import RETRIES, Territory, Walk, move_walkers
 from ehmc_stan.search.chords import TOO_NARROW, least_spreads
-from ehmc_stan.transport import selection
-from ehmc_stan.transport.inverse import to_standard
-from ehmc_stan.transport.moments import match_moments
 
 # There are this many walkers, or one for each job of the runner's width.
 FEWEST_WALKERS = 8

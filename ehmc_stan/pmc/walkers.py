@@ -15,10 +15,10 @@ from ehmc_stan.kernels.hmc import Limits, Trajectory, hmc_transition
 from ehmc_stan.kernels.phase_space import Target, copy_point, new_target, refresh_velocity
 from ehmc_stan.kernels.radial import radial_move
 from ehmc_stan.kernels.trajectories import evaluated_points
+from ehmc_stan.maps.partition import Partition, locate, make_partition
 from ehmc_stan.native.control import DONE, STOP
 from ehmc_stan.native.jit import Cube, Vector, compiled
 from ehmc_stan.parallel.tasks import TaskContext
-from ehmc_stan.transport.partition import Partition, locate, make_partition
 
 # The acceptance rate that each walker's step size seeks (Stan's default), and the retries allowed.
 ACCEPTANCE, RETRIES = 0.8, 2

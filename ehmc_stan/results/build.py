@@ -10,8 +10,6 @@ from numpy.typing import NDArray
 from xarray.indexes import PandasIndex
 
 from ehmc_stan._version import __version__
-from ehmc_stan.calibration.calibration import Calibration
-from ehmc_stan.calibration.storage import calibration_dataset
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.draws import Draws
 from ehmc_stan.core.errors import warn
@@ -21,6 +19,8 @@ from ehmc_stan.results.compat import make_tree
 from ehmc_stan.results.labels import SAMPLE_DIMS, Arrangement, Labels, arrange
 from ehmc_stan.results.likelihood import doubts_about_nan
 from ehmc_stan.results.runs import FORMAT_VERSION, PREFIXES
+from ehmc_stan.storage.calibration import Calibration
+from ehmc_stan.storage.calibration_file import calibration_dataset
 
 
 class SamplerRun(NamedTuple):

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ehmc_stan.calibration.calibration import Calibration
 from ehmc_stan.core.arrays import Floats, Integers
 from ehmc_stan.core.errors import EhmcError, explained_errors
 from ehmc_stan.core.kernel import INTEGRATOR_NAMES, Kernel
@@ -14,6 +13,7 @@ from ehmc_stan.core.particles import Round
 from ehmc_stan.diagnostics.agreement import Agreement
 from ehmc_stan.results.efficiency import agreement
 from ehmc_stan.results.runs import TITLES, Columns, runs_of
+from ehmc_stan.storage.calibration import Calibration
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ehmc_stan.calibration.calibration import Calibration
 from ehmc_stan.calibration.offline import Evidence
 from ehmc_stan.core.arrays import Booleans, Floats, Integers
 from ehmc_stan.core.particles import ScoredPoints
@@ -20,6 +19,7 @@ from ehmc_stan.diagnostics import causes
 from ehmc_stan.diagnostics.advice import RHAT_LIMIT, slow_density
 from ehmc_stan.diagnostics.convergence import Diagnostics, diagnose
 from ehmc_stan.kernels.budget import WANTED_EFFICIENCY
+from ehmc_stan.maps.partition import locate, make_partition
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.pmc.coverage import (
@@ -35,7 +35,7 @@ from ehmc_stan.pmc.missing_mass import Surroundings
 from ehmc_stan.pmc.walkers import Territory, walk_like
 from ehmc_stan.sampling.kept_run import Sampled
 from ehmc_stan.search.modes import Mode, matters
-from ehmc_stan.transport.partition import locate, make_partition
+from ehmc_stan.storage.calibration import Calibration
 
 # A run fails below this ESS a draw, or above the usual limit on R-hat.
 POOR_EFFICIENCY = 0.1

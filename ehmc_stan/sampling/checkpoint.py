@@ -12,10 +12,11 @@ from ehmc_stan.core.files import FilePath, check_writable, remove_drafts
 from ehmc_stan.kernels.chains import BLOCK_DRAWS
 from ehmc_stan.model.model import Model
 from ehmc_stan.parallel.journal import Entry, Journal
-from ehmc_stan.sampling import checkpoint_file, stored_progress
-from ehmc_stan.sampling.checkpoint_file import refusal
+from ehmc_stan.sampling import stored_progress
 from ehmc_stan.sampling.kept_run import KeptChains
 from ehmc_stan.sampling.progress import Keeper, Progress
+from ehmc_stan.storage import checkpoint_file
+from ehmc_stan.storage.checkpoint_file import refusal
 
 # Writes are at least the first number of seconds apart, or a share of the run's age up to the last:
 # the chains wait for each other at every pause, which costs less the longer they have run.

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ehmc_stan.calibration.calibration import Calibration
 from ehmc_stan.core.arrays import Floats, Integers
 from ehmc_stan.core.draws import Draws, Schedule
 from ehmc_stan.core.errors import EhmcError
@@ -35,11 +34,12 @@ from ehmc_stan.kernels.chains import (
     trace_slots,
 )
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, THETA
+from ehmc_stan.maps.inverse import to_standard
 from ehmc_stan.model.explanation import explain
 from ehmc_stan.model.model import Model
 from ehmc_stan.native.control import STOP
 from ehmc_stan.parallel.tasks import Runner, Stopped, TaskContext
-from ehmc_stan.transport.inverse import to_standard
+from ehmc_stan.storage.calibration import Calibration
 
 # For its audit, a run also keeps up to this many draws unconstrained, in up to this many numbers.
 TRACED_DRAWS, TRACED_NUMBERS = 4000, 2_000_000

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass, field
 
-from ehmc_stan.calibration.calibration import Calibration
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.sampling.kept_run import KeptChains
+from ehmc_stan.storage.calibration import Calibration
 
 
 @dataclass

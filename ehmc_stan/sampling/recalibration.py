@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ehmc_stan.calibration import offline
-from ehmc_stan.calibration.calibration import Calibration
 from ehmc_stan.calibration.workspace import AUDITING, RECALIBRATING, SAMPLING, Workspace
 from ehmc_stan.core.draws import Draws, Schedule
 from ehmc_stan.core.particles import ScoredPoints
@@ -25,6 +24,7 @@ from ehmc_stan.sampling.audit import Audit, lost_states
 from ehmc_stan.sampling.kept_run import Interrupted
 from ehmc_stan.sampling.progress import Keeper, Progress
 from ehmc_stan.sampling.run_length import Goal, planned_length, shortfall
+from ehmc_stan.storage.calibration import Calibration
 
 # Draws that already cost this share of the most allowed cannot be bettered by more work.
 EXHAUSTED = 0.5

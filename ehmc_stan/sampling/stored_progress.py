@@ -2,23 +2,23 @@
 
 from typing import Any
 
-from ehmc_stan.calibration.calibration import Calibration
 from ehmc_stan.core.draws import Schedule
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.kernels.chains import AT_COMPONENT, AT_ROW, ChainState
 from ehmc_stan.kernels.phase_space import new_points
 from ehmc_stan.kernels.prhmc import HIGHEST, LOWEST, ROW, STATE_SIZE
 from ehmc_stan.model.model import Model
-from ehmc_stan.sampling.checkpoint_file import Arrays
 from ehmc_stan.sampling.kept_run import KeptChains, Paused, new_chains
 from ehmc_stan.sampling.progress import Progress
+from ehmc_stan.storage.calibration import Calibration
+from ehmc_stan.storage.checkpoint_file import Arrays
 
 _OF_CHAINS = ("done", "extended_at", "message", "seconds")
 
 
 def serialize(progress: Progress) -> tuple[dict[str, Any], Arrays]:
     # The storage imports xarray, which is slow, and which a worker never needs.
-    from ehmc_stan.calibration.storage import calibration_dataset
+    from ehmc_stan.storage.calibration_file import calibration_dataset
 
     dataset, chains = calibration_dataset(progress.calibration), progress.chains
     header: dict[str, Any] = {

@@ -10,12 +10,12 @@ from ehmc_stan.core.particles import Proposal, ScoredPoints
 from ehmc_stan.core.plan import Plan
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.core.weights import effective_size, normalized
+from ehmc_stan.maps.linear import Gaussian, linear_map
+from ehmc_stan.maps.linear_fit import fit_linear
+from ehmc_stan.maps.proposals import Mixture
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.search.pathfinder import DiagonalGaussian
 from ehmc_stan.search.refinement import Approximation, refine
-from ehmc_stan.transport.linear import Gaussian, linear_map
-from ehmc_stan.transport.linear_fit import fit_linear
-from ehmc_stan.transport.proposals import Mixture
 
 # A mode is skipped if its ELBO is below the first's by more than this, plus this much a dimension.
 # The margin is wide because a diagonal Gaussian's ELBO understates the mass of a correlated mode.

@@ -12,10 +12,10 @@ import numpy as np
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.kernels.phase_space import new_points, new_target
+from ehmc_stan.maps.linear import linear_map
 from ehmc_stan.parallel.evaluation import evaluate_here
 from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.search import lbfgs
-from ehmc_stan.transport.linear import linear_map
 
 # L-BFGS stops once the log density rises by less than this times √d. The second is for `polish`.
 TOLERANCE, FINE_TOLERANCE = 0.005, 1e-8

@@ -11,14 +11,14 @@ from ehmc_stan.core.particles import Proposal, Round, ScoredPoints
 from ehmc_stan.core.plan import Plan
 from ehmc_stan.core.weights import effective_size, normalized, tempering
 from ehmc_stan.diagnostics.improper import check_spread
+from ehmc_stan.maps.inverse import to_standard
+from ehmc_stan.maps.linear import Gaussian
+from ehmc_stan.maps.linear_fit import DENSE_DIMENSION, fit_linear
+from ehmc_stan.maps.proposals import draw
 from ehmc_stan.model.explanation import explain_no_density
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.search.chords import TOO_NARROW, least_spreads
-from ehmc_stan.transport.inverse import to_standard
-from ehmc_stan.transport.linear import Gaussian
-from ehmc_stan.transport.linear_fit import DENSE_DIMENSION, fit_linear
-from ehmc_stan.transport.proposals import draw
 
 # A round has 2d + SPARE_POINTS points, enough to fit a dense covariance. Beyond DENSE_DIMENSION the
 # fit has low rank, a round has LOW_RANK_POINTS, and after LOW_RANK_ROUNDS moves do better.

@@ -10,12 +10,12 @@ from scipy import special, stats
 
 import ehmc_stan
 from bench.tables import print_table
-from ehmc_stan.evidence.constants import dropped_constant
+from ehmc_stan.inference import given_draws
+from ehmc_stan.inference.evidence.constants import dropped_constant
 from ehmc_stan.model.loading import load_model
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.threads import ThreadRunner
 from ehmc_stan.results.earlier_fits import read_fit
-from ehmc_stan.sampling import given_draws
 from testbed import marginal
 
 ITERATIONS = 200

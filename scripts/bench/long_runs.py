@@ -20,7 +20,7 @@ import ehmc_stan
 from bench import cluster, posteriordb, score
 from bench.problem import MODELS
 from bench.tables import print_table
-from ehmc_stan.sampling import checkpoint_file
+from ehmc_stan.storage import checkpoint_file
 
 WANTED = 10_000
 KILLS, BIAS_SEEDS, TIMINGS = 20, 500, 5

@@ -21,12 +21,12 @@ from ehmc_stan.core.kernel import make_kernel
 from ehmc_stan.core.sampler import plain_sampler
 from ehmc_stan.kernels import chains
 from ehmc_stan.kernels.trajectories import evaluated_points
+from ehmc_stan.maps.linear import linear_map
 from ehmc_stan.model import runtime_copies
 from ehmc_stan.model.loading import load_model
 from ehmc_stan.native.control import new_controls
 from ehmc_stan.native.model_calls import evaluate_rows
 from ehmc_stan.parallel.tasks import TaskContext
-from ehmc_stan.transport.linear import linear_map
 
 REPEATS = 5
 STEPS, LENGTH = 200_000, 10

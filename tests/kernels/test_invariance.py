@@ -10,9 +10,9 @@ from ehmc_stan.core.sampler import Component, Sampler, plain_sampler
 from ehmc_stan.kernels import chains
 from ehmc_stan.kernels.phase_space import THETA, V, new_points
 from ehmc_stan.kernels.trajectories import evaluated_points, follow
+from ehmc_stan.maps.inverse import to_standard
+from ehmc_stan.maps.partition import locate, make_partition
 from ehmc_stan.native.control import EVALUATIONS
-from ehmc_stan.transport.inverse import to_standard
-from ehmc_stan.transport.partition import locate, make_partition
 
 CHAINS, TRANSITIONS = 20_000, 4
 # In standard errors. With some 300 comparisons, a right kernel fails one with a chance of 0.2%.

@@ -17,8 +17,9 @@ import ehmc_stan
 from ehmc_stan import EhmcError, Settings
 from ehmc_stan.parallel.journal import Entry, Journal
 from ehmc_stan.parallel.threads import ThreadRunner
-from ehmc_stan.sampling import checkpoint, checkpoint_file
+from ehmc_stan.sampling import checkpoint
 from ehmc_stan.sampling.audit import Audit, Fault
+from ehmc_stan.storage import checkpoint_file
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "checkpoint_version_1" / "shifted.checkpoint"
 TWO_MODES = """parameters { vector[2] x; }

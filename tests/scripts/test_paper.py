@@ -17,7 +17,7 @@ from scipy import special, stats
 from ehmc_stan import EhmcError
 from ehmc_stan.core.reporter import Reporter
 from ehmc_stan.core.weights import effective_size, normalized
-from ehmc_stan.pmc.algorithm_2 import importance_sampling
+from ehmc_stan.paper.algorithm_2 import importance_sampling
 from paper import cells, command, german, published, report, targets
 
 

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from ehmc_stan.maps.linear import Gaussian, from_covariance
 from ehmc_stan.model.loading import load_model
 from ehmc_stan.parallel.threads import ThreadRunner
-from ehmc_stan.transport.linear import Gaussian, from_covariance
 
 MODELS = Path(__file__).resolve().parents[2] / "models"
 MEAN = np.array([1.0, -2.0, 30.0])

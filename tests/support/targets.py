@@ -9,10 +9,10 @@ import numpy as np
 from scipy import stats
 
 from ehmc_stan.core.transport import NODE, ROW, SHAPE, TERM
+from ehmc_stan.maps.linear import linear_map
 from ehmc_stan.model.loading import load_model
 from ehmc_stan.native.control import new_controls
 from ehmc_stan.parallel.tasks import TaskContext
-from ehmc_stan.transport.linear import linear_map
 
 PROGRAMS = Path(__file__).resolve().parents[2] / "scripts" / "bench" / "targets"
 

@@ -1,0 +1,1 @@
+"""What follows a fit: output at earlier draws, and the marginal likelihood."""

@@ -1,0 +1,1 @@
+"""The stored formats of calibrations and checkpoints, with their migrations."""
