@@ -1,6 +1,7 @@
 """Saying why a model fails at a point: Stan's message, its line, and the likely mistake."""
 
 import math
+import re
 import time
 from bisect import bisect_left
 from collections.abc import Iterator
@@ -14,7 +15,8 @@ from numpy.typing import NDArray
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.inputs.numbers import label, to_json
-from ehmc_stan.language.tree import PARAMETERS
+from ehmc_stan.language import tree as t
+from ehmc_stan.language.traversal import find, symbols_in
 from ehmc_stan.model.console import printing_to
 from ehmc_stan.model.layout import parse_names
 from ehmc_stan.model.library import StanError
@@ -25,6 +27,8 @@ from ehmc_stan.reference.failures import DomainError, FatalError
 
 # Generated quantities may fail only at random, so they are run again up to these limits.
 TRIES, SECONDS = 2000, 0.2
+# A message lists at most so many, which fit on a line.
+SHOWN_PARAMETERS = 5
 
 _NOT_FINITE = "the log density or its gradient is not finite"
 
@@ -46,6 +50,16 @@ def explain(model: Model, position: Floats, is_typical: bool = False) -> str:
     # The embedded runtime gives no line, but the reference fails at the same statement.
     line = found.line if isinstance(found, DomainError | Density) else 0
     return message if ", line " in message else located(reference.program, message, line)
+
+
+def explain_gradient(model: Model, position: Floats) -> str | None:
+    """Say where the gradient fails, if the density is finite here. That takes one evaluation."""
+    try:
+        with printing_to(None):
+            density, gradient = model.gradient(position)
+    except StanError:
+        return None
+    return _gradient_failure(model, position, gradient) if math.isfinite(density) else None
 
 
 def explain_wall(model: Model, position: Floats) -> tuple[str, int]:
@@ -105,12 +119,47 @@ def _density_failure(model: Model, position: Floats) -> tuple[str, object] | Non
         message = stan_message(error, model.program)
     else:
         if math.isfinite(density):
-            if (finite := np.isfinite(gradient)).all():
-                return None
-            name = model.unconstrained_names[int(finite.argmin())]
-            return f"the gradient is not finite for {name}", None
+            failure = _gradient_failure(model, position, gradient)
+            return (failure, None) if failure else None
         message = f"the log density is {density}"
     return message, model.reference and model.reference.density(position)
+
+
+def _gradient_failure(model: Model, position: Floats, gradient: Floats) -> str | None:
+    failing = [model.unconstrained_names[n] for n in np.flatnonzero(~np.isfinite(gradient))]
+    if not failing:
+        return None
+    with printing_to(None):
+        row = model.constrain_parameters(position[None])[0]
+    point = sorted(zip(model.parameter_names, row, strict=False), key=lambda x: x[0] not in failing)
+    values = [f"{name} = {value:.6g}" for name, value in point]
+    return (
+        "the gradient is not a number where the density is finite: the derivative fails for "
+        f"{_first_few(failing)} at {_first_few(values)}{_statement_of(model, failing)}"
+    )
+
+
+def _first_few(items: list[str]) -> str:
+    rest = len(items) - SHOWN_PARAMETERS
+    return ", ".join(items[:SHOWN_PARAMETERS]) + f" and {rest:,} more" * (rest > 0)
+
+
+def _statement_of(model: Model, failing: list[str]) -> str:
+    """Quote the statements that could involve all these parameters, if there are at most two."""
+    if (program := model.program) is None:
+        return ""
+    roots = {re.split(r"\W", name)[0] for name in failing}
+    statements = program.tree.statements(t.TRANSFORMED, t.MODEL)
+    uses = [
+        each
+        for each in find(t.Statement, *statements)
+        if isinstance(each, t.Tilde | t.Increment | t.Assign | t.Declare | t.CallStatement)
+        and (names := roots & {symbol.name for symbol in symbols_in(each)})
+        # A statement that only defines a variable may pass its parameters on to any other.
+        and (names == roots or not isinstance(each, t.Tilde | t.Increment))
+    ]
+    quotes = dict.fromkeys(program.quote(each.line) for each in uses)
+    return f" (probably in {' or '.join(quotes)})" if len(quotes) in (1, 2) else ""
 
 
 def _output_failure(model: Model, position: Floats) -> tuple[str, object]:
@@ -128,7 +177,7 @@ def _output_failure(model: Model, position: Floats) -> tuple[str, object]:
 
 def _unbounded(model: Model) -> dict[str, slice]:
     """Give the coordinates of each parameter that has no constraint or transform."""
-    declared = model.program.tree.declarations(PARAMETERS) if model.program else ()
+    declared = model.program.tree.declarations(t.PARAMETERS) if model.program else ()
     names = {
         each.name
         for each in declared
