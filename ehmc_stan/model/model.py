@@ -19,7 +19,9 @@ from ehmc_stan.inputs.data import check_data
 from ehmc_stan.inputs.values import read_values
 from ehmc_stan.language.program import Origin, Program
 from ehmc_stan.language.rewrites.passes import FATAL_ERRORS, rewritten
+from ehmc_stan.language.rewrites.step_limits import limit_steps, open_ended
 from ehmc_stan.language.rewrites.stochastic_matrices import COLUMNS, ROWS, transposed_parameters
+from ehmc_stan.language.scopes import resolve
 from ehmc_stan.language.traversal import symbols_in
 from ehmc_stan.language.tree import (
     DATA,
@@ -30,6 +32,7 @@ from ehmc_stan.language.tree import (
     Declare,
 )
 from ehmc_stan.model import compiled, embedded, stanc
+from ehmc_stan.model.console import printing_to
 from ehmc_stan.model.forms import FORMS
 from ehmc_stan.model.layout import label_coordinates, read_layout
 from ehmc_stan.model.library import Handle, Library, NativeObject, StanError
@@ -89,6 +92,13 @@ class Recipe:
             return self
         return replace(self, source=shorter.source)
 
+    def limited(self, steps: int) -> "Recipe":
+        """Give the recipe of the density alone, with a limit on its solvers and loops."""
+        program = self.without_generated().program()
+        assert program
+        tree = resolve(limit_steps(program.tree, steps))
+        return replace(self, source=program.with_tree(tree).source)
+
     def build(self) -> "Model":
         program = self.program()
         try:
@@ -134,6 +144,7 @@ class Model:
         self.whole_program = program
         self._partial_handles: dict[str, Handle | None] = {}
         self._fast_handles: dict[Library, embedded.DirectHandle] = {}
+        self.limited_models: dict[int, Model] = {}
         self.recipe, self.data, self.backend = recipe, data, recipe.backend
         self.handle, self.dimension = handle.address, handle.dimension
         self.gradient_address = handle.library.address("bs_log_density_gradient")
@@ -177,6 +188,21 @@ class Model:
         """Whether the model can also be built in the embedded runtime's fast mode."""
         optimized = self.recipe.switches != embedded.PLAIN
         return self.backend == EMBEDDED and self.program is not None and optimized
+
+    @cached_property
+    def can_be_limited(self) -> bool:
+        """Whether `limited` would change anything. A compiled model would need another build."""
+        return self.backend == EMBEDDED and bool(self.program and open_ended(self.program.tree))
+
+    def limited(self, steps: int | None) -> "Model":
+        """Give a model whose density fails where a solver or loop needs more steps than these."""
+        if steps is None:
+            return self
+        if steps not in self.limited_models:
+            with printing_to(None):  # the transformed data have printed already
+                # Jobs on two threads may both get here, and must then share one model.
+                self.limited_models.setdefault(steps, self.recipe.limited(steps).build())
+        return self.limited_models[steps]
 
     @cached_property
     def embedded_inputs(self) -> embedded.Inputs:

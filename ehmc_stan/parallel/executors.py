@@ -14,11 +14,12 @@ from queue import Empty, SimpleQueue
 from typing import Any, Self
 
 from ehmc_stan._version import __version__
+from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import EhmcError, warn
 from ehmc_stan.core.scratch import owned_name
 from ehmc_stan.model.model import Model
 from ehmc_stan.model.runtime_threads import POLL_SECONDS
-from ehmc_stan.parallel import worker
+from ehmc_stan.parallel import budget, worker
 from ehmc_stan.parallel.tasks import Result, Runner, Stopped
 from ehmc_stan.parallel.threads import ThreadRunner
 from ehmc_stan.parallel.worker import ModelMissing, ModelPayload, Outcome
@@ -69,6 +70,9 @@ class ExecutorRunner(Runner):
         self._local.__exit__()
         worker.forget(self._key)  # the workers may be threads of this process
 
+    def _choose_limit(self, around: Floats | None) -> int | None:
+        return budget.step_limit(self, around)
+
     def execute(
         self,
         task: Callable[..., Result],
@@ -111,7 +115,8 @@ class ExecutorRunner(Runner):
         """Submit job `n`, together with the model if `carry` is true."""
         assert self._executor is not None
         submission = next(self._submissions)
-        job = pickle.dumps((batch.task, batch.jobs[n], self.fast_math, self.console.room))
+        modes = self.fast_math, self.step_limit, self.console.room
+        job = pickle.dumps((batch.task, batch.jobs[n], *modes))
         payload = self._payload if carry else None
         try:
             future = self._executor.submit(
@@ -158,6 +163,7 @@ class ExecutorRunner(Runner):
         left = [n for n in range(len(batch.jobs)) if n not in batch.results]
         before, results, self._local.fast_math = self._local.evaluations, [], self.fast_math
         self._local.width, self._local.console = self.width, self.console
+        self._local.step_limit = self.step_limit
         self._local.tally = lambda count: self.tally(self.evaluations + count - before)
         watch_all = (lambda done: watch(batch.done + done)) if watch else None
         try:

@@ -4,14 +4,16 @@ That mode may replace a loop over the data by sufficient statistics, which can c
 units. So it is compared with the plain mode, where the posterior has its mass.
 """
 
+from typing import Self
+
 import numpy as np
 
 from ehmc_stan.core.arrays import Floats
-from ehmc_stan.core.errors import warn
+from ehmc_stan.core.cache_folder import CACHE_VARIABLE
+from ehmc_stan.core.errors import EhmcError, warn
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.tasks import Runner
-from ehmc_stan.parallel.threads import FastModeError, NoRuntimeError
 
 # The points of one comparison.
 POINTS = 8
@@ -20,6 +22,29 @@ POINTS = 8
 TOLERANCE = 1e-6
 # Sums in another order also differ by rounding, by up to this share of the whole.
 ROUNDING = 1e-13
+
+
+class FastModeError(EhmcError):
+    """The fast mode cannot be had on this machine, or for this model."""
+
+    @classmethod
+    def because(cls, reason: object) -> Self:
+        return cls(
+            f"The embedded runtime's fast mode is not available here: {reason}. "
+            "Pass settings=Settings(fast_math=False)."
+        )
+
+
+class NoRuntimeError(FastModeError):
+    """The fast mode lacks a copy of the runtime, which the user can put right."""
+
+    @classmethod
+    def because(cls, reason: object) -> Self:
+        return cls(
+            f"The embedded runtime's fast mode needs a copy of the runtime in the cache: {reason}. "
+            f"Make room there, set ${CACHE_VARIABLE} to another folder, or pass "
+            "settings=Settings(fast_math=False)."
+        )
 
 
 def agree(plain: ScoredPoints, fast: ScoredPoints) -> bool:
@@ -41,11 +66,16 @@ def spanning(sample: ScoredPoints) -> ScoredPoints:
     return sample.take(np.argsort(sample.log_densities)[ranks.astype(int)])
 
 
+def few_of(positions: Floats) -> Floats:
+    """Give enough evenly spaced rows for one comparison."""
+    return positions[:: -(-len(positions) // POINTS)]
+
+
 def choose_mode(runner: Runner, positions: Floats) -> None:
     """Turn the runner's fast mode on, if the model has one that agrees at some of these points."""
     runner.fast_math = False
     if runner.model.dimension and runner.model.has_fast_mode:
-        plain = evaluate(runner, positions[:: -(-len(positions) // POINTS)])
+        plain = evaluate(runner, few_of(positions))
         runner.fast_math = True
         try:
             runner.fast_math = agree(plain, evaluate(runner, plain.positions))

@@ -42,11 +42,14 @@ class _ValueUnpickler(pickle.Unpickler):
         raise pickle.UnpicklingError(f"{module}.{name} is not a value")
 
 
-def key_of(task: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> str:
-    """Name a call by its task, its number of jobs and the arrays of the first."""
+def key_of(
+    task: Callable[..., Any], jobs: Sequence[tuple[Any, ...]], step_limit: int | None
+) -> str:
+    """Name a call by its task, its number of jobs, the arrays of the first and any budget."""
     arrays = (each for job in jobs[:1] for each in job if isinstance(each, np.ndarray))
     checksum = zlib.crc32(b"".join(array.tobytes() for array in arrays))
-    return f"{task.__module__}.{task.__qualname__} {len(jobs)} {checksum}"
+    budget = f" within {step_limit}" if step_limit else ""
+    return f"{task.__module__}.{task.__qualname__} {len(jobs)} {checksum}{budget}"
 
 
 class Journal:

@@ -7,11 +7,11 @@ pickled, so a job gives the same answer wherever it runs.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from ehmc_stan.core.arrays import Integers
+from ehmc_stan.core.arrays import Floats, Integers
 from ehmc_stan.language.rewrites.statements import read_fatal_report
 from ehmc_stan.model.console import Console, on_fatal_error
 from ehmc_stan.model.model import Model
@@ -73,6 +73,8 @@ class Runner(ABC):
         tally: Is told the evaluations so far, whenever a `map` is polled.
         console: Gets what the program prints in a task.
         journal: Keeps the results of `map` for a checkpoint, and gives them back after a kill.
+        is_budgeted: Whether `probing` changes anything for this model.
+        step_limit: The most steps that a solver or loop may now take in a task, or None.
     """
 
     def __init__(self, model: Model) -> None:
@@ -80,6 +82,29 @@ class Runner(ABC):
         self.tally: Callable[[int], None] = lambda _: None
         self.console = Console()
         self.journal: Journal | None = None
+        self.is_budgeted = model.can_be_limited
+        self.step_limit: int | None = None
+
+    def probing(self, around: Floats | None) -> AbstractContextManager[None]:
+        """Give a context in which an evaluation fails if it needs far more work than is typical.
+
+        `around` has typical unconstrained positions as its rows, or is None if none is known yet.
+        Choosing the budget takes a few evaluations, which are counted.
+        """
+        return self.limited_to(self._choose_limit(around) if self.is_budgeted else None)
+
+    @contextmanager
+    def limited_to(self, steps: int | None) -> Iterator[None]:
+        """Set `step_limit` within a block. None follows the user's program exactly."""
+        before, self.step_limit = self.step_limit, steps
+        try:
+            yield
+        finally:
+            self.step_limit = before
+
+    @abstractmethod
+    def _choose_limit(self, around: Floats | None) -> int | None:
+        """Give the limit for `probing`."""
 
     def map(
         self,
@@ -90,7 +115,7 @@ class Runner(ABC):
         """Do as `execute` does, but by way of the journal if there is one."""
         if self.journal is None:
             return self.execute(task, jobs, watch)
-        key, before = key_of(task, jobs), self.evaluations
+        key, before = key_of(task, jobs, self.step_limit), self.evaluations
         if known := self.journal.recall(key):
             self.evaluations += known[1]
             return known[0]

@@ -6,8 +6,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, Self
 
-from ehmc_stan.core.cache_folder import CACHE_VARIABLE
-from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.core.arrays import Floats
 from ehmc_stan.model import runtime_copies, runtime_threads
 from ehmc_stan.model.console import Console, printing_to
 from ehmc_stan.model.embedded import DirectHandle
@@ -21,34 +20,13 @@ from ehmc_stan.native.control import (
     STOP,
     new_controls,
 )
+from ehmc_stan.parallel import budget
+from ehmc_stan.parallel.fast_math import FastModeError, NoRuntimeError
 from ehmc_stan.parallel.tasks import Result, Runner, Stopped, TaskContext
 
 # A library built without STAN_THREADS has one autodiff stack for all its models and callers, so
 # only one thread may use it at a time.
 _autodiff_lock = threading.Lock()
-
-
-class FastModeError(EhmcError):
-    """The fast mode cannot be had on this machine, or for this model."""
-
-    @classmethod
-    def because(cls, reason: object) -> Self:
-        return cls(
-            f"The embedded runtime's fast mode is not available here: {reason}. "
-            "Pass settings=Settings(fast_math=False)."
-        )
-
-
-class NoRuntimeError(FastModeError):
-    """The fast mode lacks a copy of the runtime, which the user can put right."""
-
-    @classmethod
-    def because(cls, reason: object) -> Self:
-        return cls(
-            f"The embedded runtime's fast mode needs a copy of the runtime in the cache: {reason}. "
-            f"Make room there, set ${CACHE_VARIABLE} to another folder, or pass "
-            "settings=Settings(fast_math=False)."
-        )
 
 
 def available_cores() -> int:
@@ -67,12 +45,14 @@ class _Batch:
     def __init__(
         self,
         model: Model,
+        step_limit: int | None,
         console: Console,
         task: Callable[..., Any],
         jobs: Sequence[tuple[Any, ...]],
     ) -> None:
         self.model, self.console, self.task, self.jobs = model, console, task, jobs
-        self.controls = new_controls(model.gradient_address, model.handle, len(jobs))
+        self.evaluated = evaluated = model.limited(step_limit)
+        self.controls = new_controls(evaluated.gradient_address, evaluated.handle, len(jobs))
         self.results: list[Any] = [None] * len(jobs)
         self.errors: list[BaseException] = []
         self._job_indices = iter(range(len(jobs)))
@@ -80,7 +60,7 @@ class _Batch:
     def work_fast(self) -> None:
         """Work with this runtime thread's own handle of the model in fast mode."""
         try:
-            handle = self.model.fast_handle(runtime_copies.own_runtime())
+            handle = self.evaluated.fast_handle(runtime_copies.own_runtime())
         except runtime_copies.NoCopyError as error:
             raise NoRuntimeError.because(error) from None
         if not handle.address:
@@ -148,13 +128,16 @@ class ThreadRunner(Runner):
             self._borrowed.append(runtime_threads.borrow())
         return self._borrowed[n].submit(batch.work_fast)
 
+    def _choose_limit(self, around: Floats | None) -> int | None:
+        return budget.step_limit(self, around)
+
     def execute(
         self,
         task: Callable[..., Result],
         jobs: Sequence[tuple[Any, ...]],
         watch: Callable[[int], None] | None = None,
     ) -> list[Result]:
-        batch = _Batch(self.model, self.console, task, jobs)
+        batch = _Batch(self.model, self.step_limit, self.console, task, jobs)
         threads = min(self.threads, len(jobs), self.width if self.fast_math else len(jobs))
         futures: list[Future[None]] = []
 

@@ -148,7 +148,7 @@ def run_job(
 
 
 def _run(model: Model, batch: str, job: bytes) -> Outcome:
-    task, arguments, fast_math, room = pickle.loads(job)
+    task, arguments, fast_math, step_limit, room = pickle.loads(job)
     stop_path, done, stopped = stop_file(batch), 0, False
     printed: list[str] = []
 
@@ -158,7 +158,7 @@ def _run(model: Model, batch: str, job: bytes) -> Outcome:
         if batch in _stopped_batches or stop_path.exists():
             raise Stopped([None])
 
-    with one_blas_thread, ThreadRunner(model, 1) as runner:
+    with one_blas_thread, ThreadRunner(model, 1) as runner, runner.limited_to(step_limit):
         runner.fast_math, runner.console = fast_math, Console(printed.append, room)
         try:
             watch(0)
