@@ -18,10 +18,15 @@ def all_elements(values: Values) -> np.ndarray:
 
 
 class Posterior(NamedTuple):
-    """A program and its data, with exact draws and the quantities that a run is judged by."""
+    """A program and its data, with exact draws and the quantities that a run is judged by.
+
+    `log_density` is that of the law which `draw` follows, in the program's parameters and up to a
+    constant. Tests compare it with the program's.
+    """
 
     label: str
     program: Path
     data: dict[str, Any]
     draw: Callable[[int, np.random.Generator], Values]
     quantities: Callable[[Values], np.ndarray] = all_elements
+    log_density: Callable[[Values], np.ndarray] | None = None

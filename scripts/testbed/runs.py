@@ -14,7 +14,7 @@ from bench import score
 from bench.problem import Problem
 from bench.samplers import CHAINS, DRAWS, SAMPLERS, Run
 from ehmc_stan import EhmcError
-from testbed import geometry, judge, models
+from testbed import geometry, judge, models, symmetries
 from testbed.posterior import Posterior
 
 FAMILIES: dict[str, Callable[[np.random.Generator], Posterior]] = {
@@ -26,9 +26,14 @@ FAMILIES: dict[str, Callable[[np.random.Generator], Posterior]] = {
     "constrained": models.constrained,
     "raw regressions": models.raw_regression,
     "ordinary": models.ordinary,
+    "aliased periods": symmetries.aliased_periods,
+    "angles": symmetries.angles,
+    "label and sign switches": symmetries.label_and_sign_switches,
 }
 # Mass that no affordable search is sure to find. It is reported apart, as a limit.
 BEYOND_REACH = {"needles": geometry.needles}
+# A family's place here picks its random stream. Add families at the end, so that none moves.
+_STREAMS = [*list(FAMILIES)[:8], "needles", *list(FAMILIES)[8:]]
 
 Record = dict[str, Any]
 
@@ -36,7 +41,7 @@ Record = dict[str, Any]
 def generate(family: str, seed: int, number: int) -> Posterior:
     """Give a family's posterior of this number."""
     every = FAMILIES | BEYOND_REACH
-    return every[family](np.random.default_rng([seed, list(every).index(family), number]))
+    return every[family](np.random.default_rng([seed, _STREAMS.index(family), number]))
 
 
 def as_problem(posterior: Posterior) -> Problem:

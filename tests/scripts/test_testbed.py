@@ -2,17 +2,66 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from bench import command
+from bench.samplers import run_stan
+from ehmc_stan.model.loading import load_model
 from testbed import judge, runs, sbc
+from testbed.quadrature import Axis, Grid
+
+BY_QUADRATURE = list(runs.FAMILIES)[8:]
 
 
-@pytest.mark.parametrize("family", runs.FAMILIES)
+@pytest.mark.parametrize("family", [f for f in runs.FAMILIES if f not in BY_QUADRATURE])
 def test_exact_draws_and_our_draws_both_pass(family):
     candidates = (runs.generate(family, 0, number) for number in range(4))
     posterior = min(candidates, key=lambda each: len(runs.as_problem(each).data))
     for sampler in ("exact", "ehmc"):
         assert runs.measure(posterior, sampler, 1)["right"]
+
+
+def _program_log_density(model, parameters):
+    """Give Stan's log density, less the Jacobian of the constraints."""
+    point = model.unconstrain(parameters)
+    steps = 1e-5 * np.eye(len(point))
+    change = model.constrain_parameters(point + steps) - model.constrain_parameters(point - steps)
+    jacobian = np.linalg.svd(change[:, : len(parameters)], compute_uv=False)
+    return model.gradient(point)[0] - np.log(jacobian).sum()
+
+
+@pytest.mark.parametrize("family", BY_QUADRATURE)
+def test_the_law_of_the_exact_draws_has_the_density_of_the_program(family):
+    candidates = (runs.generate(family, 0, number) for number in range(30))
+    for posterior in {each.program: each for each in candidates}.values():
+        problem = runs.as_problem(posterior)
+        model = load_model(problem.program, problem.data, seed=1, backend="embedded")
+        run = run_stan(problem, 1, draws=2, warmup=60, max_depth=5)
+        names = [variable.name for variable in model.layout.variables]
+        values = {name: np.concatenate(run.draws(name)) for name in names}
+        rows = np.column_stack([values[variable.name] for variable in model.layout.parameters])
+        difference = posterior.log_density(values) - [_program_log_density(model, r) for r in rows]
+        assert np.ptp(difference) < 1e-3, posterior.label
+        exact = posterior.quantities(posterior.draw(100, np.random.default_rng(0)))
+        assert exact.shape[1] == posterior.quantities(values).shape[1] <= 10
+        assert np.isfinite(exact).all()
+
+
+@pytest.mark.parametrize("cells", [0, 40])
+def test_draws_from_a_grid_follow_its_density_even_in_wide_cells(cells):
+    grid = Grid(
+        lambda x, scale: stats.norm.logpdf(x) + stats.gamma.logpdf(scale, 3),
+        x=Axis(-16, 16, cells=cells),
+        scale=Axis(1e-3, 50, log=True, cells=cells),
+    )
+    values = grid.draw(100_000, np.random.default_rng(0))
+    assert abs(values["x"].var() - 1) < 4.5 * np.sqrt(2 / 100_000)
+    assert stats.kstest(values["scale"], stats.gamma(3).cdf).pvalue > 1e-4
+
+
+def test_needles_keep_their_random_stream():
+    direct = runs.BEYOND_REACH["needles"](np.random.default_rng([1, 8, 2]))
+    assert runs.as_problem(runs.generate("needles", 1, 2)) == runs.as_problem(direct)
 
 
 def test_the_judge_sees_a_missed_halo_and_allows_for_slow_mixing():
