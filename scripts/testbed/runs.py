@@ -14,9 +14,19 @@ from bench import score
 from bench.problem import Problem
 from bench.samplers import CHAINS, DRAWS, SAMPLERS, Run
 from ehmc_stan import EhmcError
-from testbed import geometry, judge, models, symmetries
+from testbed import geometry, judge, latent, models, responses, symmetries
 from testbed.posterior import Posterior
 
+_REALISTIC = {
+    "variance components": latent.variance_components,
+    "state spaces": latent.state_spaces,
+    "Gaussian processes": latent.gaussian_processes,
+    "dose responses": responses.dose_responses,
+    "robust regressions": responses.robust_regressions,
+    "factors and items": responses.factors_and_items,
+}
+# Models and sizes that people fit. CPU seconds are compared with Stan's on these.
+REALISTIC = tuple(_REALISTIC)
 FAMILIES: dict[str, Callable[[np.random.Generator], Posterior]] = {
     "modes": geometry.modes,
     "cores and halos": geometry.cores_and_halos,
@@ -29,6 +39,7 @@ FAMILIES: dict[str, Callable[[np.random.Generator], Posterior]] = {
     "aliased periods": symmetries.aliased_periods,
     "angles": symmetries.angles,
     "label and sign switches": symmetries.label_and_sign_switches,
+    **_REALISTIC,
 }
 # Mass that no affordable search is sure to find. It is reported apart, as a limit.
 BEYOND_REACH = {"needles": geometry.needles}

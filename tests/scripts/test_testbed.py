@@ -37,14 +37,14 @@ def test_the_law_of_the_exact_draws_has_the_density_of_the_program(family):
         problem = runs.as_problem(posterior)
         model = load_model(problem.program, problem.data, seed=1, backend="embedded")
         run = run_stan(problem, 1, draws=2, warmup=60, max_depth=5)
-        names = [variable.name for variable in model.layout.variables]
-        values = {name: np.concatenate(run.draws(name)) for name in names}
-        rows = np.column_stack([values[variable.name] for variable in model.layout.parameters])
+        exact = posterior.draw(100, np.random.default_rng(0))
+        values = {name: np.concatenate(run.draws(name)) for name in exact}
+        rows = np.column_stack([np.concatenate(run.draws(v.name)) for v in model.layout.parameters])
         difference = posterior.log_density(values) - [_program_log_density(model, r) for r in rows]
         assert np.ptp(difference) < 1e-3, posterior.label
-        exact = posterior.quantities(posterior.draw(100, np.random.default_rng(0)))
-        assert exact.shape[1] == posterior.quantities(values).shape[1] <= 10
-        assert np.isfinite(exact).all()
+        quantities = posterior.quantities(exact)
+        assert quantities.shape[1] == posterior.quantities(values).shape[1] <= 10
+        assert np.isfinite(quantities).all()
 
 
 @pytest.mark.parametrize("cells", [0, 40])

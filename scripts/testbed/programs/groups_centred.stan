@@ -1,0 +1,21 @@
+// Rows in groups, with a scale between groups and one within. The effects are centred.
+data {
+  int<lower=1> N, J;
+  array[N] int<lower=1, upper=J> group;
+  vector[N] y;
+  real unit;
+}
+parameters {
+  real mu;
+  real<lower=0> tau, sigma;
+  vector[J] theta;
+}
+model {
+  mu ~ normal(0, 10 * unit);
+  tau ~ cauchy(0, unit);
+  sigma ~ normal(0, 2 * unit);
+  theta ~ normal(mu, tau);
+  for (n in 1 : N) {
+    y[n] ~ normal(theta[group[n]], sigma);
+  }
+}
