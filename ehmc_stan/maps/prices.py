@@ -11,27 +11,30 @@ import numpy as np
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.model.model import Model
 
-# A step costs about as much as this many further coordinates would, and so many numbers of the data
-# cost as much as one coordinate.
-STEP_OVERHEAD, DATA_A_COORDINATE = 50, 8
+# A step costs about as much as this many further coordinates would.
+STEP_OVERHEAD = 50
 # For each number of the sample: a linear map, a sparse layer, and nodes.
 LINEAR_STEPS, SPARSE_STEPS, NODE_STEPS = 6, 4, 40
 # For each number of a kept draw: constraining, storing and diagnosing it.
 DRAW_STEPS = 4
 # In every leapfrog step: a number that vector instructions pass over, one that is reached by its
-# index, a node's term, and a node or a row of the sparse layer.
+# index, a node's term, and a node or a row of the sparse layer. The first two and the last also
+# price a model's products, elements and scalars (see `reference.work.Work`).
 DENSE_NUMBER, INDEXED_NUMBER, TERM_STEPS, ROW_STEPS = 0.015, 0.08, 0.13, 0.6
 
 
 class Prices(NamedTuple):
-    """The size of a problem, from which its prices follow."""
+    """The size of a problem, from which its prices follow.
+
+    `gradient` is the arithmetic of the program's own operations.
+    """
 
     dimension: int
-    data_size: int = 0
+    gradient: float = 0.0
 
     def in_evaluations(self, arithmetic: float) -> float:
         """Give the evaluations that cost as much as so much arithmetic on each coordinate."""
-        size = self.dimension + STEP_OVERHEAD + self.data_size / DATA_A_COORDINATE
+        size = self.dimension + STEP_OVERHEAD + self.gradient
         return arithmetic * self.dimension / size
 
     def step(self, transport: Transport) -> float:
@@ -44,4 +47,9 @@ class Prices(NamedTuple):
 
 
 def prices_of(model: Model) -> Prices:
-    return Prices(model.dimension, sum(np.size(values) for values in model.data.values()))
+    """Price a model by the work of its program, or failing that by a term for each datum."""
+    reference = model.reference
+    if not (work := reference and reference.work(model.has_fast_mode)):
+        return Prices(model.dimension, TERM_STEPS * sum(map(np.size, model.data.values())))
+    dense, indexed = DENSE_NUMBER * work.products, INDEXED_NUMBER * work.elements
+    return Prices(model.dimension, dense + indexed + ROW_STEPS * work.scalars)

@@ -17,6 +17,7 @@ from ehmc_stan.language.tree import GENERATED, MODEL, TRANSFORMED
 from ehmc_stan.model.stan_library import StanLibrary
 from ehmc_stan.reference.evaluation import Density, Evaluator
 from ehmc_stan.reference.failures import DomainError, EvaluationError, FatalError, RequestedError
+from ehmc_stan.reference.work import Work, count_work
 
 Result = TypeVar("Result")
 Noise = np.random.Generator | None
@@ -53,6 +54,7 @@ class Reference:
         self._densities: dict[int, Density | EvaluationError] = {}
         self._last_output: tuple[object, dict[str, Any] | EvaluationError] = None, {}
         self._is_in_stan_order = False
+        self._work: dict[bool, Work | None] = {}
 
     def in_stan_order(self) -> "Reference":
         """Give a reference that reads a point as a compiled model does."""
@@ -117,6 +119,22 @@ class Reference:
             self._last_output = None if noise else key, found
             return found
         return self._last_output[1]
+
+    def work(self, is_fast: bool) -> Work | None:
+        """Count the work of a gradient at the first trial point where the program runs."""
+        if is_fast not in self._work:
+            tree = self.evaluator.tree
+            flow = (
+                self.density_flow
+                if tree is self.program.tree
+                else Dependence(tree, TRANSFORMED, MODEL)
+            )
+            found = (
+                self._attempt(count_work, self.evaluator, flow, point, is_fast)
+                for point in self.trial_points()
+            )
+            self._work[is_fast] = next((each for each in found if isinstance(each, Work)), None)
+        return self._work[is_fast]
 
     def describe(self, failure: EvaluationError) -> str:
         return located(self.program, str(failure), failure.line)

@@ -89,12 +89,13 @@ class Evaluator:
         data: Mapping[str, Any],
         library: Library | None = None,
         seed: int = 0,
+        translator: Callable[..., Translator] = Translator,
     ) -> None:
         expanded = expand_truncations(tree)
         self.tree = tree if expanded is tree else resolve(expanded)
         self.state, self._library, self._seed = State(), library, seed
         self._namespace: dict[str, Any] = _NAMESPACE | {"state": self.state}
-        self._translator = Translator(
+        self._translator = translator(
             self._namespace, partial(link, state=self.state, library=library)
         )
         self._translator.may_defer = all(each.name != "target" for each in find(t.Call, self.tree))
@@ -122,6 +123,15 @@ class Evaluator:
                 self._failure = error
         if self._failure:
             raise self._failure
+
+    def translated_by(self, translator: Callable[..., Translator]) -> "Evaluator":
+        """Give an evaluator with code of its own, which shares the data and transformed data."""
+        self.prepare()
+        other = Evaluator(self.tree, {}, self._library, self._seed, translator)
+        for each in self.tree.declarations(t.DATA, t.TRANSFORMED_DATA):
+            other._namespace[variable(each.name)] = self._namespace.get(variable(each.name))
+        other._is_prepared = True
+        return other
 
     def value(self, expression: t.Expression) -> Any:
         """Evaluate an expression of the data and the transformed data."""

@@ -112,6 +112,10 @@ class ExpressionTranslator:
         is_plain = left.type.is_scalar or right.type.is_scalar
         if node.operator not in _ARITHMETIC or not is_plain or (node.type == INT and "div" in name):
             return self.call(as_call(name, node, left, right))
+        return self.python_operation(node)
+
+    def python_operation(self, node: t.Binary) -> str:
+        left, right = node.left, node.right
         # Python's parser limits the depth of brackets, and a long sum needs none.
         code = self.value(left)
         is_sum = isinstance(left, t.Binary) and {left.operator, node.operator} <= {"+", "-"}
@@ -134,7 +138,10 @@ class ExpressionTranslator:
             parts.insert(
                 0, f"{self.autodiff_flags(given)} if propto else None" if drops else "None"
             )
-        return f"{self.constant(self.link(node))}({', '.join(parts)})"
+        return f"{self.constant(self.linked(node))}({', '.join(parts)})"
+
+    def linked(self, node: t.Call) -> Any:
+        return self.link(node)
 
     def call_with_function(self, node: t.Call) -> str:
         passed, *rest = node.arguments
