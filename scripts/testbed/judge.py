@@ -1,5 +1,7 @@
 """Whether a run's means, variances and region probabilities are within Monte Carlo error."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bench import score
@@ -38,14 +40,53 @@ def error_of_mean(series: np.ndarray, mean: float, variance: float, noise: float
     return float((series.mean() - mean) / np.sqrt(variance / ess + noise))
 
 
-def worst_error(run: np.ndarray, exact: np.ndarray) -> tuple[float, str]:
-    """Give the largest error, and what it is in. `run` is shaped (chain, draw, quantity)."""
-    errors = {}
+class Error(NamedTuple):
+    """How far a run's mean of one feature of one quantity is above the truth."""
+
+    quantity: int
+    feature: str
+    truth: float
+    excess: float
+    standardized: float
+
+
+def errors(run: np.ndarray, exact: np.ndarray) -> list[Error]:
+    """Give the error of every feature. `run` is shaped (chain, draw, quantity)."""
+    found = []
     for k, column in enumerate(np.sort(exact.T, axis=1)):
         truths = _features(column, column)
         for name, series in _features(run[:, :, k], column).items():
             mean, variance = truths[name].mean(), truths[name].var()
             error = error_of_mean(series.astype(float), mean, variance, 2 * variance / len(exact))
-            errors[f"quantity {k + 1} {name}"] = abs(np.nan_to_num(error, nan=np.inf))
-    worst = max(errors, key=errors.__getitem__)
-    return float(errors[worst]), worst
+            found.append(Error(k + 1, name, mean, series.mean() - mean, error))
+    return found
+
+
+def worst(found: list[Error]) -> tuple[float, str]:
+    """Give the largest error in standard errors, and what it is in."""
+    sizes = np.nan_to_num([abs(error.standardized) for error in found], nan=np.inf)
+    largest = found[sizes.argmax()]
+    return float(sizes.max()), f"quantity {largest.quantity} {largest.feature}"
+
+
+def worst_error(run: np.ndarray, exact: np.ndarray) -> tuple[float, str]:
+    return worst(errors(run, exact))
+
+
+def bias(found: list[Error]) -> dict[str, list[float]]:
+    """Give the mean signed error of the outer tails' shares and of the variances.
+
+    Each is given relative to the truth, and in standard errors. A rule that stops when the
+    diagnostics pass would favour runs that stay out of the tails, and so make these negative.
+    """
+    signed: dict[str, list[tuple[float, float]]] = {"tails": [], "variances": []}
+    for _, feature, truth, excess, standardized in found:
+        if not np.isfinite(standardized):
+            continue
+        if feature == "variance":
+            signed["variances"].append((excess / truth, standardized))
+        elif feature == f"below {QUANTILES[0]:.0%}":
+            signed["tails"].append((excess / truth, standardized))
+        elif feature == f"below {QUANTILES[-1]:.0%}":
+            signed["tails"].append((-excess / (1 - truth), -standardized))
+    return {name: np.mean(pairs, axis=0).tolist() for name, pairs in signed.items() if pairs}

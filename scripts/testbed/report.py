@@ -1,16 +1,18 @@
-"""The test bed's tables. Nothing is timed, so the runs share all cores."""
+"""The test bed's tables. The runs share all cores, so their cost is in CPU seconds."""
 
 import multiprocessing
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
+
+import numpy as np
 
 from bench.cells import WARM_UP
 from bench.samplers import run_ehmc
 from bench.tables import geometric_mean, print_table
 from testbed import runs, sbc
-from testbed.runs import BEYOND_REACH, FAMILIES, Record
+from testbed.runs import BEYOND_REACH, FAMILIES, REALISTIC, Record
 
 SAMPLERS = {"ehmc": "eHMC", "stan": "Stan"}
 
@@ -32,7 +34,7 @@ def collect(
 ) -> Records:
     """Give `count` records for each group and sampler, making those that are not yet saved.
 
-    Runs that were stopped at the limit are left out.
+    A run that was stopped has only that limit, as "stopped".
     """
     # Each worker loads the compiled loops once, for all of its children.
     context = multiprocessing.get_context("forkserver")
@@ -50,10 +52,11 @@ def collect(
             for group in groups
             for sampler in samplers
         }
-        return {
-            key: [future.result() for future in each if "stopped" not in future.result()]
-            for key, each in futures.items()
-        }
+        return {key: [future.result() for future in each] for key, each in futures.items()}
+
+
+def _ended(found: Records) -> Records:
+    return {key: [r for r in each if "stopped" not in r] for key, each in found.items()}
 
 
 def _counts(records: list[Record]) -> list[object]:
@@ -67,29 +70,99 @@ def _counts(records: list[Record]) -> list[object]:
     ]
 
 
-def trust(folder: Path, seed: int, count: int, limit: int, names: list[str]) -> None:
-    """Run both samplers on `count` posteriors of each family, and judge exact draws as well."""
+def _share(part: float, whole: float) -> str:
+    return f"{part:,} of {whole:,}" + (f" ({part / whole:.1%})" if whole else "")
+
+
+def _seconds(record: Record) -> float:
+    return float(record["stopped"] if "stopped" in record else record["seconds"])
+
+
+def _print_seconds(found: Records, families: list[str]) -> None:
+    """Compare CPU seconds on each posterior. A run that was stopped counts as its limit."""
+    ratios = {
+        family: [
+            (
+                _seconds(ours) / _seconds(stan),
+                f"{family} {number}: {ours.get('label') or stan.get('label', 'both stopped')}",
+            )
+            for number, (ours, stan) in enumerate(
+                zip(found[family, "ehmc"], found[family, "stan"], strict=True)
+            )
+        ]
+        for family in families
+    }
+    ratios["realistic"] = [pair for each in ratios.values() for pair in each]
+    print_table(
+        ["family", "CPU seconds over Stan's", "largest", "on"],
+        [[name, geometric_mean(r for r, _ in each), *max(each)] for name, each in ratios.items()],
+    )
+
+
+def _mean_and_error(values: list[float], form: str) -> str:
+    if len(values) < 2:
+        return "–"
+    return f"{np.mean(values):+{form}} ± {np.std(values, ddof=1) / np.sqrt(len(values)):{form}}"
+
+
+def _print_bias(records: dict[str, list[Record]]) -> None:
+    """Average the signed errors over runs. One missed mode can outweigh all the right runs."""
+    rows = []
+    for sampler, each in records.items():
+        for which, chosen in (("all", each), ("right", [r for r in each if r["right"]])):
+            biases = [r["bias"] for r in chosen if "bias" in r]
+            cells = [
+                _mean_and_error([bias[name][k] for bias in biases if name in bias], form)
+                for name in ("tails", "variances")
+                for k, form in enumerate((".2%", ".3f"))
+            ]
+            rows.append([SAMPLERS.get(sampler, sampler), which, len(biases), *cells])
+    measures = ("bias of 2% tails", "in standard errors", "bias of variances", "in standard errors")
+    print_table(["sampler", "runs", "count", *measures], rows)
+
+
+def trust(
+    folder: Path,
+    seed: int,
+    count: int,
+    limit: int,
+    names: list[str],
+    samplers: Sequence[str] = (*SAMPLERS, "exact"),
+) -> None:
+    """Run the samplers on `count` posteriors of each family. "exact" judges exact draws."""
     families = names or [*FAMILIES, *BEYOND_REACH]
-    found = collect(_run, folder, families, [*SAMPLERS, "exact"], seed, count, limit)
-    within = [family for family in families if family in FAMILIES]
-    for sampler in (*SAMPLERS, "exact"):
+    every = collect(_run, folder, families, samplers, seed, count, limit)
+    found, within = _ended(every), [family for family in families if family in FAMILIES]
+    for sampler in samplers:
         found["all", sampler] = [r for family in within for r in found[family, sampler]]
+    shown = [sampler for sampler in SAMPLERS if sampler in samplers]
     rows = [
-        [row, *(x for s in SAMPLERS for x in _counts(found[row, s]))]
+        [row, *(x for s in shown for x in _counts(found[row, s]))]
         for row in (*within, "all", *(family for family in families if family in BEYOND_REACH))
     ]
     measures = ("ended", "right", "silent", "warn", "ESS")
-    print_table(["family", *(f"{s} {m}" for s in SAMPLERS.values() for m in measures)], rows)
-    exact = found["all", "exact"]
-    print(f"Exact draws fail in {sum(not r['right'] for r in exact)} of {len(exact)} runs.")
-    for record in found["all", "ehmc"]:
+    print_table(["family", *(f"{SAMPLERS[s]} {m}" for s in shown for m in measures)], rows)
+    for sampler in shown:
+        warned = [bool(r["warnings"]) for r in found["all", sampler] if r["right"]]
+        print(f"{SAMPLERS[sampler]} warns in {_share(sum(warned), len(warned))} right runs.")
+    if ours := found.get(("all", "ehmc"), []):
+        discarded = sum(r.get("discarded_evaluations", 0) for r in ours)
+        spent = sum(r.get("evaluations", 0) for r in ours)
+        print(f"eHMC throws away {_share(discarded, spent)} evaluations.")
+    if exact := found.get(("all", "exact")):
+        print(f"Exact draws fail in {sum(not r['right'] for r in exact)} of {len(exact)} runs.")
+    for record in ours:
         if not record["right"] and not record["warnings"]:
             print(f"Silent: {record['label']}, {record['error']:.1f} in {record['where']}.")
+    realistic = [family for family in families if family in REALISTIC]
+    if realistic and {"ehmc", "stan"} <= set(samplers):
+        _print_seconds(every, realistic)
+    _print_bias({sampler: found["all", sampler] for sampler in samplers})
 
 
 def calibration(folder: Path, seed: int, count: int, limit: int) -> None:
     """Run simulation-based calibration with `count` replications of each model."""
-    found = collect(sbc.replicate, folder, sbc.LIKELIHOODS, SAMPLERS, seed, count, limit)
+    found = _ended(collect(sbc.replicate, folder, sbc.LIKELIHOODS, SAMPLERS, seed, count, limit))
     rows = [
         [model, SAMPLERS[sampler], *sbc.p_values(each), sum(bool(r["warnings"]) for r in each)]
         for (model, sampler), each in found.items()

@@ -4,6 +4,7 @@ import json
 import multiprocessing
 import signal
 import time
+import zlib
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -79,19 +80,24 @@ def _exact_run(posterior: Posterior, seed: int) -> Run:
 
 def measure(posterior: Posterior, sampler: str, seed: int) -> Record:
     """Run a sampler, or take exact draws, and judge the result. A refusal counts as a warning."""
-    exact, start = posterior.draw(judge.EXACT_DRAWS, np.random.default_rng(0)), time.process_time()
+    # Runs that shared the stream of their truths would share its error, which would look like bias.
+    stream = np.random.default_rng([seed, zlib.crc32(posterior.label.encode())])
+    exact, start = posterior.draw(judge.EXACT_DRAWS, stream), time.process_time()
     try:
         if sampler == "exact":
             run = _exact_run(posterior, seed)
         else:
             run = SAMPLERS[sampler](as_problem(posterior), seed)
     except (EhmcError, RuntimeError) as refusal:
-        return {"label": posterior.label, "right": False, "warnings": [str(refusal)]}
+        refused = {"seconds": time.process_time() - start, "warnings": [str(refusal)]}
+        return {"label": posterior.label, "right": False} | refused
     seconds = time.process_time() - start
     values = {name: np.concatenate(run.draws(name)) for name in exact}
     quantities = posterior.quantities(values).reshape(CHAINS, DRAWS, -1)
-    error, where = judge.worst_error(quantities, posterior.quantities(exact))
+    errors = judge.errors(quantities, posterior.quantities(exact))
+    error, where = judge.worst(errors)
     verdict = {"right": error < judge.THRESHOLD, "error": error, "where": where}
+    verdict["bias"] = judge.bias(errors)
     return {"label": posterior.label, "seconds": seconds} | verdict | describe(run, sampler, exact)
 
 

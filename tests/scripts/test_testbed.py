@@ -7,7 +7,7 @@ from scipy import stats
 from bench import command
 from bench.samplers import run_stan
 from ehmc_stan.model.loading import load_model
-from testbed import judge, runs, sbc
+from testbed import judge, report, runs, sbc
 from testbed.quadrature import Axis, Grid
 
 BY_QUADRATURE = list(runs.FAMILIES)[8:]
@@ -70,6 +70,47 @@ def test_the_judge_sees_a_missed_halo_and_allows_for_slow_mixing():
     assert judge.worst_error(rng.standard_normal((4, 1000, 1)), exact)[0] > judge.THRESHOLD
     slow = exact[:400].repeat(10, axis=0).reshape(4, 1000, 1)
     assert judge.worst_error(slow, exact)[0] < judge.THRESHOLD
+
+
+@pytest.mark.parametrize("scale", [0.9, 1.0, 1.1])
+def test_the_bias_has_the_size_and_sign_of_the_error_in_the_spread(scale):
+    rng = np.random.default_rng(0)
+    run, exact = scale * rng.standard_normal((4, 1000, 10)), rng.standard_normal((50_000, 10))
+    bias = judge.bias(judge.errors(run, exact))
+    tails = stats.norm.cdf(stats.norm.ppf(0.02) / scale) / 0.02 - 1
+    assert bias["tails"][0] == pytest.approx(tails, abs=0.14)
+    assert bias["variances"][0] == pytest.approx(scale**2 - 1, abs=0.05)
+    assert [np.sign(pair[1]) * (abs(pair[1]) > 1.5) for pair in bias.values()] == 2 * [
+        np.sign(scale - 1)
+    ]
+
+
+def test_the_report_gives_warnings_waste_seconds_and_bias(monkeypatch, tmp_path, capsys):
+    def record(label, seconds, tails, **more):
+        bias = {"tails": [tails, 10 * tails]}
+        usual = {"right": True, "warnings": [], "ess": 500, "evaluations": 1000, "bias": bias}
+        return usual | {"label": label, "seconds": seconds} | more
+
+    saved = {
+        "ehmc": [
+            record("a", 8, 0.01, warnings=["R-hat"]),
+            record("b", 5, 0.03, discarded_evaluations=100),
+        ],
+        "stan": [record("a", 2, 0.0), {"stopped": 20}],
+    }
+
+    def collect(make, folder, families, samplers, *_):
+        return {(family, sampler): saved[sampler] for family in families for sampler in samplers}
+
+    monkeypatch.setattr(report, "collect", collect)
+    report.trust(tmp_path, 1, 2, 20, ["state spaces"], ["ehmc", "stan"])
+    printed = capsys.readouterr().out
+    assert "eHMC warns in 1 of 2 (50.0%) right runs." in printed
+    assert "eHMC throws away 100 of 2,000 (5.0%) evaluations." in printed
+    assert "| realistic | 1 | 4 | state spaces 0: a |" in printed
+    assert "| eHMC | all | 2 | +2.00% ± 1.00% | +0.200 ± 0.100 |" in printed
+    report.trust(tmp_path, 1, 2, 20, ["state spaces"], ["ehmc"])
+    assert "Stan" not in capsys.readouterr().out
 
 
 def test_ranks_that_are_not_uniform_get_a_small_p_value():
