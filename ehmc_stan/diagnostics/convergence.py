@@ -41,18 +41,30 @@ def diagnose(values: NDArray[Any]) -> Diagnostics:
     """Measure the mixing of values shaped (chain, draw, column), a few columns at a time."""
     chains, draws, columns = values.shape
     groups = superchains(chains, draws)
-    measures = np.full((3, columns), np.nan)
+    rhat = np.full(columns, np.nan)
+    bulk, tail = rhat.copy(), rhat.copy()
     if measurable(chains, draws):
-        table, start = np.empty(0), 0
+        work, start = None, 0
         for block in blocks(values):
             kept = np.flatnonzero(varies(block))
             if len(kept):
                 whole = block if len(kept) == len(block) else block[kept]
-                even = without_middle(whole)
-                table = table if len(table) else _score_table(even[0].size)
-                measures[:, start + kept] = _measure(whole, even, table, groups)
+                even, places = without_middle(whole), start + kept
+                work = work or _Work(len(block), even[0].size)
+                bulk[places], tail[places], rhat[places] = _measure(whole, even, work, groups)
             start += len(block)
-    return Diagnostics(measures[0], measures[1], measures[2], nested=groups < chains)
+    return Diagnostics(bulk, tail, rhat, nested=groups < chains)
+
+
+class _Work:
+    """The arrays that all blocks share. Fresh ones cost more in page faults than the sort does."""
+
+    def __init__(self, columns: int, size: int) -> None:
+        self.table = _score_table(size)
+        self.orders = np.empty((columns, size), np.int64)
+        # For each column: its folded and plain scores, and the indicator of each tail.
+        self.series = np.empty(((2 + len(TAILS)) * columns, size))
+        self.sorted, self.merged = np.empty((2, size)), np.empty(size, np.int64)
 
 
 def _score_table(size: int) -> Floats:
@@ -61,40 +73,39 @@ def _score_table(size: int) -> Floats:
     return np.concatenate([lower, [0.0], -lower[::-1]])
 
 
-def _likely_order(rows: Floats) -> Integers:
-    """Give each row's argsort, unless two of its values differ only in their last bits.
+def _likely_order(rows: Floats, keys: Integers) -> None:
+    """Write each row's argsort, unless two of its values differ only in their last bits.
 
     Sorting values is much faster than argsort. So each value's last bits are overwritten by its
     index, which is read back after the sort. `score_ranks` detects a wrong order.
     """
     mask = (1 << rows.shape[1].bit_length()) - 1
-    keys = rows.view(np.int64) & ~mask
+    np.bitwise_and(rows.view(np.int64), ~mask, out=keys)
     keys |= np.arange(rows.shape[1])
     keys.view(float).sort(axis=1)
     keys &= mask
-    return keys
 
 
-def _rank(rows: Floats, table: Floats) -> tuple[Floats, Integers]:
-    """Give each row's plain and folded normal scores, and the order that sorts it."""
-    columns, size = rows.shape
-    orders, scores = _likely_order(rows), np.empty((2, columns, size))
-    work, merged = np.empty((2, size)), np.empty(size, np.int64)
-    for row, order, plain, folded in zip(rows, orders, scores[0], scores[1], strict=True):
-        if not score_ranks(row, order, table, work, merged, plain, folded):
+def _rank(rows: Floats, work: _Work, folded: Floats, plain: Floats) -> Integers:
+    """Write each row's folded and plain normal scores, and give the order that sorts it."""
+    orders, shared = work.orders[: len(rows)], (work.table, work.sorted, work.merged)
+    _likely_order(rows, orders)
+    for row, order, *scores in zip(rows, orders, plain, folded, strict=True):
+        if not score_ranks(row, order, *shared, *scores):
             order[:] = row.argsort()
-            score_ranks(row, order, table, work, merged, plain, folded)
-    return scores, orders
+            score_ranks(row, order, *shared, *scores)
+    return orders
 
 
-def _measure(whole: Floats, even: Floats, table: Floats, groups: int) -> tuple[Floats, ...]:
+def _measure(whole: Floats, even: Floats, work: _Work, groups: int) -> tuple[Floats, ...]:
     """Give the bulk ESS, tail ESS and R-hat of a block.
 
     `even` is `whole` as `without_middle` gives it, and `groups` the number of superchains.
     """
     columns, chains, _ = even.shape
     rows = even.reshape(columns, -1)
-    scores, orders = _rank(rows, table)
+    series = work.series[: (2 + len(TAILS)) * columns].reshape(-1, *rows.shape)
+    orders = _rank(rows, work, series[0], series[1])
 
     # Tail ESS is that of the indicator of draw ≤ quantile. The order statistic just below an
     # interpolated quantile gives the same indicator.
@@ -103,12 +114,13 @@ def _measure(whole: Floats, even: Floats, table: Floats, groups: int) -> tuple[F
         limits = rows[np.arange(columns)[:, None], orders[:, ranks]]
     else:
         limits = np.sort(whole.reshape(columns, -1), axis=1)[:, ranks]
-    tails = [effective_size(even <= limit[:, None, None]) for limit in limits.T]
+    np.less_equal(rows, limits.T[:, :, None], out=series[2:])
+    sizes = effective_size(series[1:].reshape(-1, *even.shape[1:])).reshape(-1, columns)
 
-    series = scores.reshape(2 * columns, chains, -1)
+    scores = series[:2].reshape(2 * columns, chains, -1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        rhat = nested_rhat(series, groups) if groups < chains else _split_rhat(series)
-    return effective_size(series[:columns]), np.minimum(*tails), np.fmax(*rhat.reshape(2, -1))
+        rhat = nested_rhat(scores, groups) if groups < chains else _split_rhat(scores)
+    return sizes[0], sizes[1:].min(axis=0), np.fmax(*rhat.reshape(2, -1))
 
 
 def _split_rhat(scores: Floats) -> Floats:

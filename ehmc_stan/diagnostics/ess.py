@@ -17,8 +17,6 @@ from ehmc_stan.diagnostics.nested_rhat import nested_ess, superchains
 BLOCK_VALUES = 2**16
 # Past about this many lags, one FFT is cheaper than more direct sums.
 DIRECT_LAGS = 256
-# In a chain shorter than this, each half has too few lags to estimate the autocorrelation.
-SHORTEST_FOR_LAGS = 20
 # The shortest chain whose two halves each have a variance.
 FEWEST_DRAWS = 4
 # A relative range this small is rounding, as on the diagonal of a correlation matrix.
@@ -46,7 +44,7 @@ def by_chain_means(chains: int, draws: int) -> bool:
     That holds for many short chains. Summing autocorrelations overstates the ESS of short chains,
     while the variance of only a few means is noisy.
     """
-    return draws < max(SHORTEST_FOR_LAGS, chains) and superchains(chains, draws) < chains
+    return draws < chains and superchains(chains, draws) < chains
 
 
 def measurable(chains: int, draws: int) -> bool:
