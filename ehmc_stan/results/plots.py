@@ -23,11 +23,9 @@ if TYPE_CHECKING:
 COLORS = ("#0072B2", "#E69F00", "#009E73")
 ALARM_COLOR = "#D55E00"
 WIDTH = 10  # inches: the text stays legible on a page or in a README
-PADDING = 0.08  # inches: the tick labels of two neighbouring panels do not touch
 # The most rows, panels and letters that stay readable at that width.
-NAMED_ROWS = 20
-MARGINALS, MARGINALS_A_ROW = 8, 4
-NAME_LENGTH = 26
+NAMED_ROWS, MARGINALS_A_ROW, NAME_LENGTH = 20, 4, 26
+MARGINALS = 2 * MARGINALS_A_ROW
 # A default run of 4,000 draws then has about a hundred in each bin of a histogram.
 BINS = 36
 # The mass cut from each end of a marginal, so that one far draw does not flatten the rest.
@@ -68,8 +66,7 @@ def plot_comparison(idata: Any, var_names: Sequence[str] | str | None = None) ->
     titles = [TITLES[run.sampler] for run in runs]
 
     rows = -(-len(shown) // MARGINALS_A_ROW)
-    heights = (1.6 + 0.2 * len(usable) if len(usable) <= NAMED_ROWS else 3.4, 0.4 + 1.8 * rows)
-    figure, top, bottom = _figure(*heights)
+    figure, top, bottom = _figure(1 + min(1, len(usable) / NAMED_ROWS), rows)
     top.suptitle("Effective draws (lesser of bulk and tail), with calibration and warm-up charged")
     costs = {
         "per 1,000 evaluations": [run.cost.evaluations / 1000 for run in runs],
@@ -113,12 +110,12 @@ def plot_calibration(source: Any) -> "Figure":
     kernel = calibration.kernel
     if not calibration.particles.positions.size:
         raise EhmcError("There is no calibration to plot: the program has no parameters.")
-    figure, top, bottom = _figure(3.2, 3.2)
+    figure, top, bottom = _figure(1, 1)
     top.suptitle("The learned step size ε and path length L")
-    joint, steps, lengths = top.subplots(1, 3)
-    _table(joint, kernel)
-    _weights(steps, kernel.step_sizes, kernel.weights, "step size ε")
-    _weights(lengths, kernel.lengths, kernel.weights, "steps L")
+    panels = top.subplot_mosaic([["joint", "steps", "lengths"]])
+    _table(panels["joint"], kernel)
+    _weights(panels["steps"], kernel.step_sizes, kernel.weights, "step size ε")
+    _weights(panels["lengths"], kernel.lengths, kernel.weights, "steps L")
     bottom.suptitle("The path to the particles")
     tempering, sizes = bottom.subplots(1, 2)
     _history(tempering, sizes, calibration.history)
@@ -126,12 +123,11 @@ def plot_calibration(source: Any) -> "Figure":
 
 
 def _figure(*heights: float) -> tuple["Figure", "SubFigure", "SubFigure"]:
-    """Open a figure with an upper and a lower part, of these heights in inches."""
+    """Open a figure with an upper and a lower part, whose heights are in widths of a marginal."""
     from matplotlib import pyplot
-    from matplotlib.layout_engine import ConstrainedLayoutEngine
 
-    layout = ConstrainedLayoutEngine(w_pad=PADDING, h_pad=PADDING)
-    figure = pyplot.figure(figsize=(WIDTH, sum(heights)), layout=layout)
+    size = WIDTH, sum(heights) * WIDTH / MARGINALS_A_ROW
+    figure = pyplot.figure(figsize=size, layout="constrained")
     grid = figure.add_gridspec(2, 1, height_ratios=heights)
     return figure, figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
 
@@ -153,16 +149,19 @@ def _show_once(figure: "Figure", **_: Any) -> None:
 
 def _logarithmic(axes: "Axes", name: str, values: Floats | Integers) -> None:
     """Give an axis a log scale with plain numbers, however few decades the values span."""
-    from matplotlib import ticker
+    from matplotlib.ticker import LogFormatter
 
-    positive = values[values > 0]
-    low, high = (positive.min() / 1.4, positive.max() * 1.4) if positive.size else (1, 10)
-    axes.set(**{f"{name}scale": "log", f"{name}lim": (low, high)})
-    axis = getattr(axes, f"{name}axis")
-    multiples = (1, 2, 3, 5, 7) if high < 5 * low else (1, 2, 5) if high < 150 * low else (1,)
-    axis.set_major_locator(ticker.LogLocator(subs=multiples, numticks=7))
-    axis.set_major_formatter(ticker.StrMethodFormatter("{x:,g}"))
-    axis.set_minor_formatter(ticker.NullFormatter())
+    class Plain(LogFormatter):
+        """Labels the ticks that matplotlib would."""
+
+        def __call__(self, x: float, pos: int | None = None) -> str:
+            return super().__call__(x, pos) and f"{x:,g}"
+
+    if (values > 0).any():
+        axes.set(**{f"{name}scale": "log"})
+        axis = getattr(axes, f"{name}axis")
+        axis.set_major_formatter(Plain())
+        axis.set_minor_formatter(Plain())
 
 
 def _short(name: str) -> str:
@@ -210,21 +209,21 @@ def _marginal(axes: "Axes", selected: list[Columns], column: int) -> None:
         edges = np.histogram_bin_edges([low, high], BINS)
     for draws, color in zip(runs, COLORS, strict=False):
         shares = np.histogram(draws, edges)[0] / max(1, draws.size)
-        axes.stairs(shares, edges, color=color, fill=True, alpha=0.2)
-        axes.stairs(shares, edges, color=color, linewidth=1.2)
+        axes.stairs(shares, edges, color=color)
     axes.set_yticks([])
     axes.spines["left"].set_visible(False)
-    axes.locator_params(axis="x", nbins=4)
 
 
 def _table(axes: "Axes", kernel: Kernel) -> None:
-    # A point's area shows its probability. With many points, all shrink so that they stay apart.
-    areas = 4 + kernel.weights / kernel.weights.max() * min(120, 4000 / len(kernel.weights))
+    from matplotlib import rcParams
+
+    # A point's area shows its probability.
+    areas = rcParams["lines.markersize"] ** 2 * kernel.weights / kernel.weights.max()
     for integrator in np.unique(kernel.integrators):
         rows = kernel.integrators == integrator
         label = f"{INTEGRATOR_NAMES[integrator]} ({kernel.weights[rows].sum():.0%})"
         points = kernel.step_sizes[rows], kernel.lengths[rows], areas[rows]
-        axes.scatter(*points, color=COLORS[integrator], alpha=0.6, linewidths=0, label=label)
+        axes.scatter(*points, facecolors="none", edgecolors=COLORS[integrator], label=label)
     axes.set(xlabel="step size ε", ylabel="steps L")
     axes.legend(fontsize="small")
     _logarithmic(axes, "x", kernel.step_sizes)
@@ -234,7 +233,7 @@ def _table(axes: "Axes", kernel: Kernel) -> None:
 def _weights(axes: "Axes", values: Floats | Integers, weights: Floats, label: str) -> None:
     distinct, rows = np.unique(values, return_inverse=True)
     if len(distinct) <= BINS:
-        axes.vlines(distinct, 0, np.bincount(rows, weights), color=COLORS[0], linewidth=3)
+        axes.vlines(distinct, 0, np.bincount(rows, weights), color=COLORS[0])
     else:
         edges = np.geomspace(distinct[0], distinct[-1], BINS)
         if values.dtype.kind == "i":
@@ -260,7 +259,7 @@ def _history(tempering: "Axes", sizes: "Axes", history: Sequence[Round]) -> None
                 axes.plot(rounds[chosen], values[chosen], "o", color=color, label=f"{kind} round")
         axes.set(xlabel="round", xlim=(0.5, len(history) + 0.5))
         axes.locator_params(axis="x", integer=True, min_n_ticks=1)
-    tempering.set(ylabel="tempering β", ylim=(-0.05, 1.05))
+    tempering.set(ylabel="tempering β", ylim=(0, None))
     sizes.set_ylabel("ESS")
     sizes.legend(fontsize="small")
     _logarithmic(sizes, "y", np.concatenate([ess, points]))
