@@ -22,8 +22,8 @@ from ehmc_stan.diagnostics.convergence import diagnose
 from ehmc_stan.inference import given_draws
 from ehmc_stan.inference.evidence.bridge import Estimate
 from ehmc_stan.inference.evidence.estimation import (
-    COMPARED_DRAWS,
     FEWEST_EVALUATIONS,
+    PROBES,
     estimate_evidence,
     is_same_density,
 )
@@ -184,7 +184,7 @@ def _check_fit(
         return 0
     # The program may differ only in its output, or in data that only its output uses.
     if is_same_density(model, positions, stored):
-        return COMPARED_DRAWS
+        return PROBES
     other = "other data" if then.data != now.data else "another program"
     raise EhmcError(f"The fit is of {other}, so its draws are not of this posterior. Sample again.")
 

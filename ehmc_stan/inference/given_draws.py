@@ -22,9 +22,6 @@ from ehmc_stan.native.model_calls import call, call_fast
 from ehmc_stan.parallel.evaluation import MOST_BLOCKS, evaluate_here
 from ehmc_stan.parallel.tasks import Runner, TaskContext
 
-# A job has at least this many draws.
-FEWEST_DRAWS = 64
-
 
 def parameter_rows(
     model: Model, variables: Mapping[str, NDArray[Any]], shape: tuple[int, ...], argument: str
@@ -98,7 +95,7 @@ def _unconstrain_block(context: TaskContext, rows: Floats, first: int, draws: in
 
 def _starts(count: int) -> range:
     """Give where each block begins. The blocks do not depend on the number of workers."""
-    return range(0, count, max(FEWEST_DRAWS, -(-count // MOST_BLOCKS)))
+    return range(0, count, max(1, -(-count // MOST_BLOCKS)))
 
 
 def unconstrain(runner: Runner, rows: Floats) -> Floats:

@@ -13,6 +13,7 @@ from scipy.optimize import brentq
 from scipy.special import log_expit, logsumexp
 
 from ehmc_stan.core.arrays import Floats
+from ehmc_stan.core.validation import LARGEST_COUNT
 from ehmc_stan.diagnostics.ess import effective_size
 
 # The proposal's points count for at most this many times as many independent ones. More would lean
@@ -53,7 +54,8 @@ def _solve(own: Floats, drawn: Floats, log_odds: float) -> tuple[float, Floats, 
 
     finite = np.append(own[np.isfinite(own)], drawn[np.isfinite(drawn)])
     room = abs(log_odds) + math.log(own.size * drawn.size) + 1
-    value = brentq(imbalance, finite.min() - room, finite.max() + room, xtol=1e-10, maxiter=2000)
+    # Brent's method always ends, but a very wide bracket can take more than SciPy's 100 steps.
+    value = brentq(imbalance, finite.min() - room, finite.max() + room, maxiter=LARGEST_COUNT)
     first, second = log_terms(value)
     return float(value), _relative(first), _relative(second)
 

@@ -24,10 +24,8 @@ from ehmc_stan.model.model import Model
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.tasks import Runner
 
-# The dropped constants, and the densities that the fit has stored, are checked at this many draws.
+# The dropped constants, and the densities that a fit has stored, are checked at this many draws.
 PROBES = 48
-# A fit of another program's text is compared with this one's density at this many draws.
-COMPARED_DRAWS = 8
 # The proposal's points come in at least this many sets, and fewer than twice as many.
 FEWEST_SETS = 16
 # The fewest evaluations that leave room for those checks and for sets of 16 points.
@@ -50,9 +48,7 @@ def is_same_density(model: Model, positions: Floats, stored: Floats | None) -> b
     """Tell whether the log densities that a fit has stored are this model's, up to a constant."""
     if stored is None:
         return False
-    places = np.unravel_index(
-        np.linspace(0, stored.size - 1, COMPARED_DRAWS).astype(int), stored.shape
-    )
+    places = np.unravel_index(np.linspace(0, stored.size - 1, PROBES).astype(int), stored.shape)
     try:
         found = np.array([model.gradient(position)[0] for position in positions[places]])
     except StanError:

@@ -18,8 +18,6 @@ from ehmc_stan.parallel.tasks import Runner
 
 # Scrambled Sobol' points serve for this many coordinates. Beyond them they gain nothing.
 SOBOL_COORDINATES = 256
-# A full covariance is fitted only with this many effective draws for each coordinate.
-DRAWS_A_COORDINATE = 3
 # A correction must gain this many times what Akaike's criterion asks. Its fit uses up half of the
 # draws, and a map that is nearly exact is better left alone.
 PENALTY = 2.0
@@ -80,7 +78,8 @@ class Proposal(NamedTuple):
 
 def _widening(dimension: int) -> float:
     """Give the factor that moves a Gaussian's radius out by about two standard deviations."""
-    return 1 + 1.5 / math.sqrt(dimension)
+    # The radius is about √dimension, with a variance of about 1/2.
+    return 1 + math.sqrt(2 / dimension)
 
 
 def _even_gaussians(count: int, dimension: int, rng: np.random.Generator) -> Floats:
@@ -98,9 +97,9 @@ def _corrections(z: Floats, effective: float) -> list[tuple[Transport, int]]:
     """Give Gaussians that are fitted to the points, each with its number of free values."""
     dimension, mean = z.shape[1], z.mean(axis=0)
     found = [(linear.from_covariance(mean, z.var(axis=0)), 2 * dimension)]
-    if 1 < dimension < effective / DRAWS_A_COORDINATE:
+    if 1 < dimension < effective:
         full = linear.from_covariance(mean, np.cov(z, rowvar=False))
-        found.append((full, dimension * (dimension + 3) // 2))
+        found.append((full, dimension + math.comb(dimension + 1, 2)))
     return found
 
 

@@ -203,7 +203,7 @@ def built_in(name: str, values: Sequence[Any], types: Sequence[Type], result: Ty
         return elementwise(name, *values)
     if name == "log_sum_exp" and result.is_scalar and all(each.rank < 2 for each in types):
         return reduced(name, *values)
-    if name == "log_mix" and len(values) == 3:
+    if name == "log_mix" and types[0].is_scalar:
         return _mixture(*values)
     for value, kind in zip(values, types, strict=True):
         if isinstance(value, Scalar) and (kind.rank or kind.base == "int"):

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.constants import golden_ratio
 
 from ehmc_stan.inference.evidence.tracing.scalars import Element, Point
 
-_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
 _SIMPLEXES = ("simplex", "row_stochastic_matrix", "column_stochastic_matrix")
 _CORRELATIONS = ("corr_matrix", "cholesky_factor_corr")
 ORDERED = ("ordered", "positive_ordered")
@@ -33,7 +33,7 @@ def _element(point: Point, lower: Any, upper: Any) -> Element:
     """The starts all differ, and are near 1 or the bounds, where densities are seldom extreme."""
     element = Element("(parameter)", lower=lower, upper=upper)
     low, high = point.value(lower), point.value(upper)
-    share = 0.3 + 0.4 * (element.serial * _GOLDEN_RATIO % 1)
+    share = 0.3 + 0.4 * (element.serial * golden_ratio % 1)
     step = min(high - low, 2) * share
     element.start = low + step if low > -math.inf else min(high - step, step)
     return element

@@ -29,9 +29,7 @@ WHOLE, EITHER, OWN_DENSITY = "(whole)", "(either)", "(own density)"
 class Observed(enum.IntEnum):
     """Which data a scalar is compared with, as a residual is."""
 
-    NOTHING = 0
-    SCALAR = 1
-    CONTAINER = 2
+    NOTHING, SCALAR, CONTAINER = range(3)
 
 
 @dataclass(eq=False, slots=True)
