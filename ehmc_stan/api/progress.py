@@ -10,15 +10,10 @@ from typing import Any
 
 from ehmc_stan.core.messages import printable
 from ehmc_stan.core.reporter import Reporter
+from ehmc_stan.model.runtime_threads import POLL_SECONDS
 
-# The least time between two drawings of the bars, each of which takes milliseconds.
-REDRAW_SECONDS = 0.1
 # In a pipe, a run says where it is after this long, and then after each further tenth of its age.
 LINE_SECONDS, LINE_SHARE = 15.0, 0.1
-# A stage's time left is estimated once it has run for this long.
-ESTIMATE_SECONDS = 1.0
-# Wide enough for the longest stage's name beside a bar.
-NOTEBOOK_COLUMNS = 120
 
 # Two calls at once would draw over each other, so the terminal goes to the first.
 _terminal = threading.Lock()
@@ -49,11 +44,11 @@ class Notes(Reporter):
         self._refresh()
 
     def _status(self) -> str:
-        """Give the evaluations so far, and the stage's time left if its pace is known."""
+        """Give the evaluations so far, and the stage's time left unless that is next to none."""
         parts = [f"{self._evaluations:,} evaluations"] if self._evaluations else []
         elapsed = time.monotonic() - self._stage_start
-        if 0 < self._done < self._total and elapsed >= ESTIMATE_SECONDS:
-            parts.append(f"{_clock(elapsed * (self._total / self._done - 1))} left")
+        if self._done > 0 and (left := round(elapsed * (self._total / self._done - 1))) > 0:
+            parts.append(f"{_clock(left)} left")
         return ", ".join(parts)
 
     def _refresh(self) -> None:
@@ -79,7 +74,7 @@ class Bars(Notes):
         super().__init__()
         self._bars = progress.Progress(
             progress.TextColumn("{task.description}", markup=False),
-            progress.BarColumn(bar_width=20),
+            progress.BarColumn(),
             progress.TaskProgressColumn(),
             progress.TimeElapsedColumn(),
             progress.TextColumn("{task.fields[detail]}", markup=False),
@@ -90,7 +85,7 @@ class Bars(Notes):
         self._rows: dict[str, Any] = {}
         self._row: Any = None
         self._detail = ""
-        self._drawn = -REDRAW_SECONDS
+        self._drawn = -POLL_SECONDS
 
     def stage(self, name: str, total: int | None = None) -> None:
         self._complete()
@@ -112,7 +107,7 @@ class Bars(Notes):
         if self._row is not None:
             detail = ", ".join(filter(None, (self._detail, self._status())))
             self._bars.update(self._row, completed=self._done, detail=detail)
-            if time.monotonic() - self._drawn >= REDRAW_SECONDS:
+            if time.monotonic() - self._drawn >= POLL_SECONDS:
                 self._draw()
 
     def close(self, finished: bool) -> None:
@@ -154,7 +149,9 @@ class NotebookBars(Bars):
     """Updates one output of the cell, which needs no widget extension."""
 
     def __init__(self) -> None:
-        super().__init__(force_jupyter=False, width=NOTEBOOK_COLUMNS)
+        from rich.console import JUPYTER_DEFAULT_COLUMNS
+
+        super().__init__(force_jupyter=False, width=JUPYTER_DEFAULT_COLUMNS)
         self._output: Any = None
 
     def _show(self) -> None:

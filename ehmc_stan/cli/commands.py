@@ -90,7 +90,7 @@ def _options(*decorators: Decorator) -> Decorator:
     return decorate_all
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(ehmc_stan.__version__, prog_name="ehmc-stan")
 def main() -> None:
     """Empirical Hamiltonian Monte Carlo for Stan models."""

@@ -1,9 +1,9 @@
 """What the command line writes and prints. A step that fails does not stop those after it."""
 
 import os
-import secrets
 import sys
 import tempfile
+import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -11,13 +11,15 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TextIO
 
+import click
+
 import ehmc_stan
 from ehmc_stan.core.errors import EhmcError, EhmcWarning, SamplingInterrupted, explained_errors
 from ehmc_stan.core.files import atomic_path, check_writable
 from ehmc_stan.core.messages import printable
 
-# The exit codes. Click gives 2 for a wrong option, and shells give 128 + SIGINT for Ctrl-C.
-FAILED, INTERRUPTED = 1, 130
+# The exit code that shells give for Ctrl-C: 128 + SIGINT.
+INTERRUPTED = 130
 # What matplotlib writes with nothing else installed.
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
@@ -48,7 +50,7 @@ def plain_messages() -> Iterator[None]:
                 yield
         except EhmcError as error:
             _print_stderr(f"Error: {error}")
-            sys.exit(FAILED)
+            sys.exit(click.ClickException.exit_code)
         except KeyboardInterrupt:
             _print_stderr("Interrupted.")
             sys.exit(INTERRUPTED)
@@ -107,7 +109,7 @@ def _save(result: Any, output: str) -> None:
 
 def _save_elsewhere(write: Callable[[Path], None]) -> str:
     """Try saving in folders that may be on another disk, and give a sentence on the outcome."""
-    name = f"ehmc-stan-rescued-{secrets.token_hex(4)}.nc"
+    name = f"ehmc-stan-rescued-{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}.nc"
     for find in (Path.cwd, Path.home, tempfile.gettempdir):
         with suppress(EhmcError, OSError, RuntimeError):
             write(path := Path(find()) / name)

@@ -1,6 +1,7 @@
 """Where the package keeps what it can rebuild."""
 
 import os
+import stat
 import tempfile
 from contextlib import suppress
 from functools import cache
@@ -16,7 +17,7 @@ CACHE_VARIABLE = "EHMC_STAN_CACHE"
 
 def _usable(folder: Path) -> bool:
     try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        folder.mkdir(mode=stat.S_IRWXU, parents=True, exist_ok=True)
     except OSError:
         return False
     return os.access(folder, os.W_OK)
@@ -24,7 +25,7 @@ def _usable(folder: Path) -> bool:
 
 @cache
 def _own_root(temporary: Path, _process: int) -> Path:
-    (root := temporary / owned_name()).mkdir(mode=0o700)
+    (root := temporary / owned_name()).mkdir(mode=stat.S_IRWXU)
     return root
 
 
@@ -34,8 +35,10 @@ def _private_temporary_root() -> Path:
     if not hasattr(os, "getuid"):
         return temporary / "ehmc_stan"
     root = temporary / f"ehmc_stan-{os.getuid()}"
-    if _usable(root) and root.lstat().st_uid == os.getuid() and not root.lstat().st_mode & 0o022:
-        return root
+    if _usable(root):
+        status = root.lstat()
+        if status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+            return root
     return _own_root(temporary, os.getpid())
 
 

@@ -9,6 +9,7 @@ import re
 import secrets
 import shutil
 import socket
+import stat
 import tempfile
 import zlib
 from collections.abc import Iterator
@@ -76,7 +77,7 @@ def scratch_folder(parent: Path | None = None) -> Iterator[Path]:
     remove_abandoned(parent)
     folder = parent / owned_name()
     try:
-        folder.mkdir(mode=0o700)
+        folder.mkdir(mode=stat.S_IRWXU)
         yield folder
     finally:
         remove(folder)

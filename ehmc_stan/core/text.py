@@ -8,6 +8,7 @@ ASCII, so a wrong guess of the code page changes no number.
 import codecs
 import hashlib
 import os
+import struct
 from pathlib import Path
 
 import numpy as np
@@ -54,7 +55,7 @@ def digest(*parts: str | bytes) -> str:
     state = hashlib.sha256()
     for part in parts:
         content = part.encode(errors="surrogatepass") if isinstance(part, str) else part
-        state.update(len(content).to_bytes(8))
+        state.update(struct.pack(">Q", len(content)))
         state.update(content)
     return state.hexdigest()[:32]
 

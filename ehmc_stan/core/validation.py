@@ -17,7 +17,7 @@ from ehmc_stan.core.messages import did_you_mean
 Rule = Callable[[str, Any], Any]
 
 # Stan keeps its counts in 32-bit integers, and its seed in an unsigned one.
-LARGEST_COUNT, LARGEST_SEED = 2**31 - 1, 2**32 - 1
+LARGEST_COUNT, LARGEST_SEED = np.iinfo(np.int32).max, np.iinfo(np.uint32).max
 
 
 def refusal(name: str, wanted: str, value: Any, hint: str = "") -> EhmcError:

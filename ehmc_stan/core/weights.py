@@ -8,8 +8,6 @@ from ehmc_stan.core.arrays import Floats, Integers
 
 # β is found to within this factor, which moves the ESS by about a thousandth.
 BETA_PRECISION = 1.002
-# Log weights that range over less than this are equal for every purpose.
-NEGLIGIBLE_RANGE = 1e-6
 
 
 def _ess(weights: Floats) -> float:
@@ -45,7 +43,8 @@ def tempering(log_weights: Floats, wanted_ess: float) -> float:
     finite -= finite.max()
     if _ess(np.exp(finite)) >= wanted_ess:
         return 1.0
-    low, high = NEGLIGIBLE_RANGE / max(1.0, -float(finite.min())), 1.0
+    # At the lower end the weights are equal, but for rounding.
+    low, high = math.ulp(1.0) / max(1.0, -float(finite.min())), 1.0
     while high > BETA_PRECISION * low:
         middle = math.sqrt(low) * math.sqrt(high)
         low, high = (middle, high) if _ess(np.exp(middle * finite)) >= wanted_ess else (low, middle)

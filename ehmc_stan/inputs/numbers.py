@@ -19,6 +19,8 @@ from ehmc_stan.language.tree import Kind
 
 # About as many numbers as the largest data file holds.
 MAX_NUMBERS = 100_000_000
+# NumPy cannot iterate over more.
+MOST_DIMENSIONS = 32
 STAN_INT = np.iinfo(np.int32)
 
 _NON_FINITE_WORDS = {sign + word for sign in ("", "+", "-") for word in ("nan", "inf", "infinity")}
@@ -175,7 +177,7 @@ def _describe_ragged(name: str, value: Any) -> str | None:
         return f"has length {len(item)}" if _is_list(item) else "is a single value"
 
     level: list[tuple[tuple[int, ...], Any]] = [((), value)]
-    while level and len(level[0][0]) < 32:
+    while level and len(level[0][0]) < MOST_DIMENSIONS:
         start, first = level[0]
         for index, item in level:
             if length(item) != length(first):

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ehmc_stan.inputs.numbers import MAX_NUMBERS, BadValueError
+from ehmc_stan.core.text import MEBIBYTE
+from ehmc_stan.inputs.numbers import MAX_NUMBERS, MOST_DIMENSIONS, BadValueError
 
 _BLANK = r"(?:\s++|\#[^\n]*+)*+"
 _QUOTED = r"""\"(?:[^"\\]++|\\.)*+"|'(?:[^'\\]++|\\.)*+'|`[^`\n]*+`"""
@@ -24,9 +25,6 @@ _LABEL = re.compile(rf"{_BLANK}({_WORD}|{_QUOTED}){_BLANK}(?:=(?!=)|<-)", re.DOT
 # The inside of a `c(...)` that holds only decimal numbers, which are then read a block at a time.
 _PLAIN_NUMBERS = re.compile(r"[-+.,0-9eEL \t\n]*+(?=\))")
 _INTEGER_MARK = re.compile(r"(?<=[0-9.])L(?=\s*+(?:,|\Z))")
-_BLOCK_CHARACTERS = 2**20
-# NumPy cannot iterate over more.
-MOST_DIMENSIONS = 32
 
 _CONSTANTS: dict[str, Any] = {
     **dict.fromkeys(("TRUE", "T"), 1),
@@ -195,7 +193,7 @@ class _Parser:
         (start, end), blocks = match.span(), []
         self.count(size := self.text.count(",", start, end) + 1)
         while start <= end:
-            stop = self.text.find(",", start + _BLOCK_CHARACTERS, end)
+            stop = self.text.find(",", start + MEBIBYTE, end)
             stop = end if stop < 0 else stop
             block = self.text[start:stop]
             block = _INTEGER_MARK.sub("", block) if "L" in block else block

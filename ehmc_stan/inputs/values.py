@@ -15,9 +15,8 @@ from ehmc_stan.inputs.r_dump import is_r_dump, parse_r_dump
 # Loading needs about 17 times the text's size in memory, so few machines could load more.
 MAX_DATA_BYTES = 1024 * MEBIBYTE
 
-_R_ASSIGNMENT = re.compile(r"""^\s*["'`]?[\w.]+["'`]?\s*<-""", re.MULTILINE)
-# How much of a text that begins in neither format is searched for an assignment.
-_SNIFFED_CHARACTERS = 1000
+# Nothing here backtracks, so a search takes linear time in any text.
+_R_ASSIGNMENT = re.compile(r"""^[ \t]*+["'`]?[\w.]++["'`]?\s*+<-""", re.MULTILINE)
 
 
 class RawValues(NamedTuple):
@@ -64,7 +63,7 @@ def _is_text(given: str) -> bool:
 
 def _parse(text: str, source: str) -> RawValues:
     """Choose the format by the content, whatever the file is called."""
-    if is_json(text) or not (is_r_dump(text) or _R_ASSIGNMENT.search(text[:_SNIFFED_CHARACTERS])):
+    if is_json(text) or not (is_r_dump(text) or _R_ASSIGNMENT.search(text)):
         return RawValues(_unique(parse_json(text, source), source), source)
     try:
         return RawValues(_unique(parse_r_dump(text, MAX_NESTING), source), source, from_r=True)

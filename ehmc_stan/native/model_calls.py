@@ -5,6 +5,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core.cgutils import voidptr_t
 from numba.extending import intrinsic
 
 from ehmc_stan.native.control import (
@@ -19,40 +20,31 @@ from ehmc_stan.native.control import (
 from ehmc_stan.native.jit import Indices, Matrix, Vector, compiled, inner
 
 
-def _call(
-    _context: Any, function: Any, handle: Any, first: Any, second: Any, third: Any
-) -> tuple[Any, Any]:
-    """Call `int function(handle, true, true, first, second, third, NULL)`, all given as addresses.
+def _caller(flagged: bool) -> Any:
+    """Make an intrinsic that calls a C function with a handle and three arrays, all as addresses.
 
-    That is the form of both `bs_log_density_gradient` and `bs_param_constrain`.
+    Plain, it calls `int function(handle, first, second, third)`, the form of `stanli_grad`.
+    Flagged, it calls `int function(handle, true, true, first, second, third, NULL)`, the form of
+    both `bs_log_density_gradient` and `bs_param_constrain`.
     """
 
-    def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        pointer, flag = ir.IntType(8).as_pointer(), ir.IntType(32)
-        form = ir.FunctionType(ir.IntType(32), [pointer, flag, flag, *[pointer] * 4])
-        model, *rest = (builder.inttoptr(address, pointer) for address in arguments[1:])
-        callee = builder.inttoptr(arguments[0], form.as_pointer())
-        return builder.call(callee, [model, flag(1), flag(1), *rest, pointer(None)])
+    def generate(target: Any, builder: Any, _signature: Any, addresses: Any) -> Any:
+        integer = target.get_value_type(types.intc)
+        function, handle, *arrays = (builder.inttoptr(each, voidptr_t) for each in addresses)
+        rest = [integer(1), integer(1), *arrays, voidptr_t(None)] if flagged else arrays
+        form = ir.FunctionType(integer, [each.type for each in (handle, *rest)])
+        return builder.call(builder.bitcast(function, form.as_pointer()), [handle, *rest])
 
-    return types.int32(*[types.int64] * 5), generate
+    def call(
+        _context: Any, function: Any, handle: Any, first: Any, second: Any, third: Any
+    ) -> tuple[Any, Any]:
+        addresses = function, handle, first, second, third
+        return types.intc(*(types.int64 for _ in addresses)), generate
 
-
-def _call_fast(
-    _context: Any, function: Any, handle: Any, position: Any, density: Any, gradient: Any
-) -> tuple[Any, Any]:
-    """Call `int function(handle, position, density, gradient)`, the form of `stanli_grad`."""
-
-    def generate(_target: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
-        pointer = ir.IntType(8).as_pointer()
-        form = ir.FunctionType(ir.IntType(32), [pointer] * 4)
-        callee = builder.inttoptr(arguments[0], form.as_pointer())
-        return builder.call(callee, [builder.inttoptr(each, pointer) for each in arguments[1:]])
-
-    return types.int32(*[types.int64] * 5), generate
+    return intrinsic(call)
 
 
-call: Any = intrinsic(_call)
-call_fast: Any = intrinsic(_call_fast)
+call, call_fast = _caller(flagged=True), _caller(flagged=False)
 
 
 @inner
@@ -67,7 +59,7 @@ def evaluate(control: Indices, position: Vector, gradient: Vector, dimension: in
         return -math.inf
     control[EVALUATIONS] += 1
     theta, score = position.ctypes.data, gradient.ctypes.data
-    density = score + 8 * dimension
+    density = score + gradient.itemsize * dimension
     if control[FAST_HANDLE]:
         failed = call_fast(control[FAST_GRADIENT], control[FAST_HANDLE], theta, density, score)
     else:

@@ -17,10 +17,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
+from ehmc_stan.model.runtime_threads import POLL_SECONDS
+
 Result = TypeVar("Result")
 
-# How often the parent polls the child, to update the progress bar, and the child the parent.
-POLL_SECONDS, ORPHAN_SECONDS = 0.05, 0.2
 # How much to show of a failure's text. The cause is at its end.
 SHOWN_CHARACTERS = 1200
 
@@ -99,7 +99,7 @@ def _die_with(parent: int) -> None:
     with suppress(psutil.NoSuchProcess):
         process = psutil.Process(parent)
         while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
-            time.sleep(ORPHAN_SECONDS)
+            time.sleep(POLL_SECONDS)
     _kill_tree(os.getpid())
 
 

@@ -7,6 +7,7 @@ draw into memory.
 
 import re
 import shutil
+import sys
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -26,7 +27,7 @@ from ehmc_stan.nuts.output import NutsOutput
 
 CMDSTAN = "cmdstan"
 # CmdStan's default of 6 or 8 digits would round large integers, and narrow posteriors far from 0.
-DIGITS = 15
+DIGITS = sys.float_info.dig
 
 # CmdStanPy refuses the first set without adaptation, and the second for a model with no parameters.
 _ADAPTATION_ARGUMENTS = (

@@ -5,6 +5,7 @@ where they fail. So we call the C function that it wraps, which gives unconstrai
 """
 
 import ctypes
+import io
 import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -20,8 +21,6 @@ from ehmc_stan.model.switches import Switches, switched_on
 
 # The number of progress reports per chain. It is small because each calls back into Python.
 REPORTS = 50
-# The size of the buffer for Stan's error message.
-_MESSAGE_BYTES = 4096
 
 
 class Chain(NamedTuple):
@@ -85,7 +84,7 @@ def _run_chain(run: Run, chain: Chain, number: int) -> tuple[Floats, Floats, Flo
         deadline = time.monotonic() + run.timeout
         poll = stanli._SamplePollCallback(lambda _: time.monotonic() > deadline)
     timed_out, report = ctypes.c_int(), stanli._SampleReport()
-    message = ctypes.create_string_buffer(_MESSAGE_BYTES)
+    message = ctypes.create_string_buffer(io.DEFAULT_BUFFER_SIZE)
     failed = library.stanli_sample_multi_metric(
         model._m,
         ctypes.byref(sampler),
@@ -101,7 +100,7 @@ def _run_chain(run: Run, chain: Chain, number: int) -> tuple[Floats, Floats, Flo
         ctypes.byref(timed_out),
         ctypes.byref(report),
         message,
-        _MESSAGE_BYTES,
+        len(message),
     )
     if timed_out.value:
         raise TimeoutError(f"A chain timed out after {run.timeout:g} seconds.")

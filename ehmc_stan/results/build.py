@@ -136,6 +136,6 @@ def _dataset(
 def _attribute(value: Any) -> str | int | float:
     """Convert an attribute to a number that netCDF can store, or otherwise to text."""
     value = value.item() if isinstance(value, np.generic) else value
-    if isinstance(value, int) and value.bit_length() < 64:
+    if isinstance(value, int) and abs(value) <= np.iinfo(np.int64).max:
         return int(value)
     return value if isinstance(value, float) else str(value).encode(errors="replace").decode()

@@ -21,12 +21,12 @@ from ehmc_stan.core.errors import EhmcError, warn
 from ehmc_stan.core.files import atomic_path
 from ehmc_stan.core.messages import name_flagged
 from ehmc_stan.core.reporter import Reporter
+from ehmc_stan.diagnostics.ess import BLOCK_VALUES
 from ehmc_stan.results.csv_columns import Columns, all_columns
 
 # The release of CmdStan whose layout the files have. Readers require one.
 LAYOUT = {"major": "2", "minor": "37", "patch": "0"}
-# Rows are written this many numbers at a time.
-BLOCK_NUMBERS = 2**18
+# A file's name, with its chain and suffix, stays within what every file system allows.
 LONGEST_NAME = 100
 
 _MAKERS = {
@@ -121,7 +121,7 @@ class _Run:
         yield "# "
 
     def write(self, chain: int, path: Path, reporter: Reporter) -> None:
-        step = max(1, BLOCK_NUMBERS // sum(len(columns.names) for columns in self.columns))
+        step = max(1, BLOCK_VALUES // sum(len(columns.names) for columns in self.columns))
         with path.open("wb") as file:
             file.writelines(f"{line}\n".encode() for line in self._head(chain))
             for first in range(0, self.draws, step):

@@ -128,5 +128,9 @@ def _csv_files(given: str | os.PathLike[str], argument: str) -> list[str]:
         return [os.fspath(given)] if path.suffix.lower() == ".csv" else []
     if not files:
         raise EhmcError(f"`{argument}` is '{os.fspath(given)}', where there is no CSV file.")
-    # Chain 10 comes after chain 9.
-    return sorted(files, key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
+    return sorted(files, key=_natural_order)
+
+
+def _natural_order(name: str) -> list[str | int]:
+    """Give a key by which chain 10 comes after chain 9."""
+    return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", name)]

@@ -1,5 +1,6 @@
 """The table of what each sampler's effective draws cost, and the verdict that goes with it."""
 
+import shutil
 import textwrap
 from html import escape
 from typing import Any
@@ -15,17 +16,16 @@ from ehmc_stan.diagnostics.agreement import Agreement, compare
 from ehmc_stan.diagnostics.ess import effective_size, varies
 from ehmc_stan.results.runs import PREFIXES, TITLES, Columns, StoredRun, checked_groups, runs_of
 
-# Estimates of the least ESS vary by about this factor between seeds, so a smaller lead is noise.
+# Estimates of the least ESS vary by about this factor between seeds, so a smaller ratio is noise.
 NOISE_RATIO = 1.2
-# Fits a terminal of the usual 80 columns.
-NOTE_WIDTH = 79
 
 
 class EfficiencyTable(pd.DataFrame):
     """A DataFrame that prints transposed, so that no column is hidden, with its notes below."""
 
     def __repr__(self) -> str:
-        notes = (textwrap.fill(note, NOTE_WIDTH) for note in self.attrs.get("notes", ()))
+        width = pd.get_option("display.width") or shutil.get_terminal_size().columns
+        notes = (textwrap.fill(note, width - 1) for note in self.attrs.get("notes", ()))
         return "\n".join([self._sideways().to_string(), "", *notes]).rstrip()
 
     def _repr_html_(self) -> str:
@@ -33,7 +33,11 @@ class EfficiencyTable(pd.DataFrame):
         return self._sideways().to_html() + "".join(notes)
 
     def _sideways(self) -> pd.DataFrame:
-        return self.astype(object).map(_figure).T
+        shown = self.astype(object).map(_figure)
+        if "rhat_max" in self and pd.api.types.is_float_dtype(self["rhat_max"]):
+            # It is judged against 1.01, so three digits are too few.
+            shown["rhat_max"] = self["rhat_max"].map("{:.3f}".format)
+        return shown.T
 
 
 @explained_errors()
@@ -215,7 +219,5 @@ def _failed_checks(sampler: str, row: dict[str, Any]) -> list[str]:
 def _figure(value: Any) -> str:
     if isinstance(value, bool | np.bool_) or not isinstance(value, int | float | np.number):
         return str(value)
-    if isinstance(value, int | np.integer) or abs(float(value)) >= 100:
-        return f"{value:,.0f}"
-    # Values near 1 get three decimals, since R-hat is judged against 1.01.
-    return f"{value:.3f}" if 0.9 < value < NOISE_RATIO else f"{value:.3g}"
+    short = f"{value:.3g}"
+    return f"{value:,.0f}" if isinstance(value, int | np.integer) or "e+" in short else short

@@ -78,8 +78,10 @@ class Columns:
     def diagnostics(self) -> Diagnostics:
         """Give each column's ESS and R-hat."""
         parts = [diagnose(block.transpose(1, 2, 0)) for block in self.blocks()]
-        bulk, tail, rhat = np.hstack([np.empty((3, 0)), *(part[:3] for part in parts)])
-        return Diagnostics(bulk, tail, rhat, nested=any(part.nested for part in parts))
+        if not parts:
+            return Diagnostics(np.empty(0), np.empty(0), np.empty(0), nested=False)
+        bulk, tail, rhat, nested = zip(*parts, strict=True)
+        return Diagnostics(np.hstack(bulk), np.hstack(tail), np.hstack(rhat), any(nested))
 
 
 @dataclass(frozen=True, eq=False)

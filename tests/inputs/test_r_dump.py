@@ -134,7 +134,7 @@ def test_r_has_no_scalars(write_model):
 
 
 def test_a_long_vector_is_read_in_blocks(monkeypatch):
-    monkeypatch.setattr(r_dump, "_BLOCK_CHARACTERS", 7)
+    monkeypatch.setattr(r_dump, "MEBIBYTE", 7)
     text = ", ".join(f"{n}L" for n in range(100))
     assert values(f"x <- c({text})")["x"].tolist() == list(range(100))
 
