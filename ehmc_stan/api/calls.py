@@ -10,7 +10,7 @@ from ehmc_stan.api.nuts_arguments import NUTS_ONLY, bind, check_fixed_param, rea
 from ehmc_stan.api.pipeline import Pipeline
 from ehmc_stan.api.resources import open_resources
 from ehmc_stan.core import validation
-from ehmc_stan.core.errors import SamplingInterrupted, each_doubt_once, warn
+from ehmc_stan.core.errors import SamplingInterrupted, each_warning_once, warn
 from ehmc_stan.core.request import CHAINS, ITERATIONS
 from ehmc_stan.core.settings import Metric, Preset, Settings
 from ehmc_stan.results.labels import USUAL_LOG_LIKELIHOOD, Labels, check_labels
@@ -20,7 +20,7 @@ from ehmc_stan.storage.calibration import Calibration
 Names = str | Sequence[str] | Mapping[str, Any]
 
 
-@each_doubt_once()
+@each_warning_once()
 def sample(
     model: Any,
     data: Any = None,
@@ -116,7 +116,7 @@ def sample(
         SamplingInterrupted: On Ctrl-C. Its `idata` holds the draws already made.
 
     Warns:
-        EhmcWarning: For each doubt about the result, such as divergences or a high R-hat.
+        EhmcWarning: For each reason to distrust the result, such as divergences or a high R-hat.
     """
     given = dict(locals())
     known = {*arguments.parameters_of(sample), *NUTS_ONLY}
@@ -150,11 +150,11 @@ def sample(
         if pipeline is None or pipeline.kept is None:
             raise SamplingInterrupted("Interrupted before any draw was kept.") from None
         message = "Interrupted. The draws already made are in this exception's `idata`."
-        build = each_doubt_once()(partial(pipeline.result, labels))
+        build = each_warning_once()(partial(pipeline.result, labels))
         raise SamplingInterrupted(message, build) from None
 
 
-@each_doubt_once()
+@each_warning_once()
 def calibrate(
     model: Any,
     data: Any = None,
@@ -196,7 +196,7 @@ def calibrate(
         SamplingInterrupted: On Ctrl-C. Its `idata` is None.
 
     Warns:
-        EhmcWarning: For each doubt about the calibration, such as a wall.
+        EhmcWarning: For each reason to distrust the calibration, such as a wall.
     """
     given = dict(locals())
     of_sample = {*arguments.parameters_of(sample), *NUTS_ONLY}

@@ -13,7 +13,7 @@ from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import (
     EhmcError,
     SamplingInterrupted,
-    each_doubt_once,
+    each_warning_once,
     issued_doubts,
     warn,
 )
@@ -27,7 +27,7 @@ from ehmc_stan.inference.evidence.estimation import (
     estimate_evidence,
     is_same_density,
 )
-from ehmc_stan.inference.evidence.priors import doubts_about_priors
+from ehmc_stan.inference.evidence.priors import warnings_about_priors
 from ehmc_stan.model import verification
 from ehmc_stan.model.model import Model
 from ehmc_stan.storage.calibration import Calibration
@@ -69,7 +69,7 @@ class Evidence:
     checked: str = ""
 
 
-@each_doubt_once()
+@each_warning_once()
 def log_evidence(
     model: Any,
     data: Any = None,
@@ -138,7 +138,7 @@ def log_evidence(
             with resources.runner(loaded) as runner:
                 positions = given_draws.unconstrain(runner, rows)
                 runner.evaluations += _check_fit(loaded, calibration, positions, stored)
-                warn(*doubts_about_priors(loaded))
+                warn(*warnings_about_priors(loaded))
                 estimate = estimate_evidence(
                     runner,
                     positions,
@@ -150,7 +150,7 @@ def log_evidence(
                 )
     except KeyboardInterrupt:
         raise SamplingInterrupted("Interrupted while estimating the evidence.") from None
-    warn(*_doubts(fit, rows, estimate))
+    warn(*_warnings(fit, rows, estimate))
     value, error, _ = estimate
     told = tuple(issued_doubts()), verification.record(loaded)
     return Evidence(value, error, runner.evaluations, request.seed, *told)
@@ -189,17 +189,19 @@ def _check_fit(
     raise EhmcError(f"The fit is of {other}, so its draws are not of this posterior. Sample again.")
 
 
-def _doubts(fit: "EarlierFit", rows: Floats, estimate: Estimate) -> list[str]:
+def _warnings(fit: "EarlierFit", rows: Floats, estimate: Estimate) -> list[str]:
     stats = fit.groups.get("sample_stats")
     stored = str(stats.attrs.get("warnings", "")) if stats is not None else ""
     found = [text for text in stored.split("\n\n") if _ABOUT_THE_DRAWS.search(text)]
     if not found and (rhat := np.fmax.reduce(diagnose(rows).rhat, initial=1.0)) > RHAT_LIMIT:
         found = [f"R-hat is {rhat:.3f}, so its chains disagree."]
-    doubts = [f"The evidence is no better than the fit, which is in doubt: {t}" for t in found[:1]]
+    messages = [
+        f"The evidence is no better than the fit, which has a warning: {t}" for t in found[:1]
+    ]
     if estimate.standard_error > LARGEST_ERROR or estimate.overlap < LEAST_OVERLAP:
-        doubts.append(
+        messages.append(
             "The evidence cannot be trusted, and its error may exceed the standard error of "
             f"{estimate.standard_error:.2g}: the proposal overlaps the posterior in only about "
             f"{estimate.overlap:,.0f} draws. Raise `evaluations`, and the fit's iter_sampling."
         )
-    return doubts
+    return messages

@@ -9,14 +9,14 @@ from ehmc_stan.api import arguments, limits
 from ehmc_stan.api.calls import Names
 from ehmc_stan.api.resources import open_resources
 from ehmc_stan.core.draws import Draws, Schedule
-from ehmc_stan.core.errors import SamplingInterrupted, each_doubt_once, issued_doubts, warn
+from ehmc_stan.core.errors import SamplingInterrupted, each_warning_once, issued_doubts, warn
 from ehmc_stan.core.messages import printable
 from ehmc_stan.inference import given_draws
 from ehmc_stan.model import verification
 from ehmc_stan.results.labels import USUAL_LOG_LIKELIHOOD, Labels, check_labels
 
 
-@each_doubt_once()
+@each_warning_once()
 def generate_quantities(
     model: Any,
     data: Any = None,
@@ -83,14 +83,14 @@ def generate_quantities(
             loaded = verification.verified_on_output(loaded, np.concatenate(rows))
             with resources.runner(loaded) as runner:
                 positions = given_draws.unconstrain(runner, rows)
-                values, doubts = given_draws.generate(
+                values, messages = given_draws.generate(
                     runner, rows, positions, request.seed, resources.reporter
                 )
     except KeyboardInterrupt:
         raise SamplingInterrupted("Interrupted while generating quantities.") from None
     if loaded.layout.width == loaded.layout.parameter_width:
-        doubts += ("The program has no generated quantities, so the result has only the draws.",)
-    every = dict.fromkeys([*issued_doubts(), *loaded.doubts, *doubts])
+        messages += ("The program has no generated quantities, so the result has only the draws.",)
+    every = dict.fromkeys([*issued_doubts(), *loaded.doubts, *messages])
     attrs = {
         "generated_quantities_seed": request.seed,
         "seed": own_seed,

@@ -32,7 +32,7 @@ class Resources:
     console: Console
 
     def load(self, model: Any, data: Any, seed: int, need: Need = "both") -> Model:
-        """Load a model, check it, and issue the doubts. `seed` is that of its transformed data."""
+        """Load a model, check it, and issue its warnings. `seed` is for its transformed data."""
         backend, notify = self.request.backend, self.reporter.note
         with printing_to(self.console):
             loaded = load_model(model, data, seed=seed, backend=backend, notify=notify, need=need)

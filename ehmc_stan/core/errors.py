@@ -30,7 +30,7 @@ class DensityError(EhmcError):
 
 
 class EhmcWarning(UserWarning):
-    """A doubt about a result, or a notice that something asked for was not done.
+    """A reason to distrust a result, or a notice that something asked for was not done.
 
     Examples are divergences, a high R-hat, missing mass, and an argument without effect. To make
     them errors, call `warnings.simplefilter("error", ehmc_stan.EhmcWarning)`.
@@ -66,20 +66,20 @@ class SamplingInterrupted(KeyboardInterrupt):
         return self._build() if self._build else None
 
 
-def warn(*doubts: str) -> None:
-    """Issue each doubt as an `EhmcWarning`, at the line that called into the package."""
+def warn(*messages: str) -> None:
+    """Issue each message as an `EhmcWarning`, at the line that called into the package."""
     level, frame = 1, inspect.currentframe()
     while frame and str(frame.f_globals.get("__name__")).partition(".")[0] in _NOT_THE_USERS:
         level, frame = level + 1, frame.f_back
     issued = _issued.get({})
-    for doubt in doubts:
-        if doubt not in issued:
-            issued[doubt] = None
-            warnings.warn(doubt, EhmcWarning, stacklevel=level)
+    for message in messages:
+        if message not in issued:
+            issued[message] = None
+            warnings.warn(message, EhmcWarning, stacklevel=level)
 
 
 def issued_doubts() -> list[str]:
-    """Give the warnings so far within `each_doubt_once`, in order."""
+    """Give the warnings so far within `each_warning_once`, in order."""
     return list(_issued.get({}))
 
 
@@ -105,7 +105,7 @@ def explained_errors() -> Iterator[None]:
 
 
 @contextmanager
-def each_doubt_once() -> Iterator[None]:
+def each_warning_once() -> Iterator[None]:
     """Enclose a public call: issue each warning once, and raise only `explained_errors`."""
     token = _issued.set({})
     try:

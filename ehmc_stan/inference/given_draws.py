@@ -138,7 +138,7 @@ def _generate_block(context: TaskContext, positions: Floats, seed: int) -> tuple
 def generate(
     runner: Runner, rows: Floats, positions: Floats, seed: int, reporter: Reporter
 ) -> tuple[Floats, tuple[str, ...]]:
-    """Give the output at each draw, which begins with its parameters as given, and the doubts."""
+    """Give the output at each draw, which begins with its parameters as given, and the warnings."""
     chains, draws, width = rows.shape
     flat, starts = (
         positions.reshape(chains * draws, runner.model.dimension),

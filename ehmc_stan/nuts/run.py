@@ -17,15 +17,15 @@ from ehmc_stan.nuts.output import summarize
 
 
 def run_nuts(
-    model: Model, given: Any, options: Options, reporter: Reporter, doubts: list[str]
+    model: Model, given: Any, options: Options, reporter: Reporter, messages: list[str]
 ) -> tuple[Draws, dict[str, Any]] | None:
     """Give NUTS's draws and the attributes of its `sample_stats`, or None if it fails.
 
-    Warnings, including the reason for a failure, are appended to `doubts`. `given` is the model as
-    the user passed it.
+    Warnings, including the reason for a failure, are appended to `messages`. `given` is the model
+    as the user passed it.
     """
     try:
-        executable = _executable(model, given, options, reporter, doubts)
+        executable = _executable(model, given, options, reporter, messages)
         with scratch_folder(_without_comma() if executable else None) as scratch:
             if executable:
                 output = cmdstan.run(model, options, executable, scratch, reporter)
@@ -33,12 +33,12 @@ def run_nuts(
                 output = embedded.run(model, options, scratch, reporter)
     except (NutsError, EhmcError, OSError, ValueError, MemoryError) as error:
         reason = "There is not enough memory." if isinstance(error, MemoryError) else error
-        doubts.append(f"The NUTS run failed, so the result holds the eHMC run alone. {reason}")
+        messages.append(f"The NUTS run failed, so the result holds the eHMC run alone. {reason}")
         return None
     if not executable and (
         ignored := [n for n in options.extra if n not in embedded.SUPPORTED_ARGUMENTS]
     ):
-        doubts.append(
+        messages.append(
             f"NUTS ran in the embedded runtime, where these have no effect: {listed(ignored)}. "
             "They need CmdStan."
         )
@@ -61,7 +61,7 @@ def _without_comma() -> Path:
 
 
 def _executable(
-    model: Model, given: Any, options: Options, reporter: Reporter, doubts: list[str]
+    model: Model, given: Any, options: Options, reporter: Reporter, messages: list[str]
 ) -> Path | None:
     if ready := options.exe_file or executables.executable_of(given):
         return ready
@@ -70,7 +70,7 @@ def _executable(
     try:
         return executables.build(model.recipe, installation, reporter.note)
     except NutsError as error:
-        doubts.append(
+        messages.append(
             f"The CmdStan in '{installation}' could not build the program, so NUTS falls to the "
             f"embedded runtime. {error}"
         )

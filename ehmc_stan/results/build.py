@@ -17,7 +17,7 @@ from ehmc_stan.model.layout import Variable
 from ehmc_stan.model.model import Model
 from ehmc_stan.results.compat import make_tree
 from ehmc_stan.results.labels import SAMPLE_DIMS, Arrangement, Labels, arrange
-from ehmc_stan.results.likelihood import doubts_about_nan
+from ehmc_stan.results.likelihood import warnings_about_nan
 from ehmc_stan.results.runs import FORMAT_VERSION, PREFIXES
 from ehmc_stan.storage.calibration import Calibration
 from ehmc_stan.storage.calibration_file import calibration_dataset
@@ -44,11 +44,11 @@ def build_result(
     """
     arrangement = arrange(labels, model)
     likelihood = (entry.variable for entry in arrangement.groups["log_likelihood"].values())
-    doubts = doubts_about_nan(model, likelihood, ehmc.draws.values)
-    if doubts and "warnings" in ehmc.attrs:
-        every = "\n\n".join(filter(None, [ehmc.attrs["warnings"], *doubts]))
+    messages = warnings_about_nan(model, likelihood, ehmc.draws.values)
+    if messages and "warnings" in ehmc.attrs:
+        every = "\n\n".join(filter(None, [ehmc.attrs["warnings"], *messages]))
         ehmc = ehmc._replace(attrs=ehmc.attrs | {"warnings": every})
-    warn(*doubts)
+    warn(*messages)
     indexes = _indexes(arrangement.coords.items())
     groups = _run_groups(ehmc, arrangement, indexes, PREFIXES["ehmc"], model.recipe.name)
     if arrangement.observed:

@@ -82,8 +82,8 @@ def efficiency(idata: Any) -> pd.DataFrame:
     Warns:
         EhmcWarning: If the two posteriors disagree.
     """
-    table, doubts = _tabulate(runs_of(idata))
-    warn(*doubts)
+    table, messages = _tabulate(runs_of(idata))
+    warn(*messages)
     return table
 
 
@@ -97,7 +97,7 @@ def disagreements(idata: Any) -> list[str]:
     if PREFIXES["nuts"] + "posterior" not in checked_groups(idata):
         return []
     ours, theirs = (run.parameters for run in runs_of(idata))
-    return _doubts(agreement(ours, theirs), ours)
+    return _warnings(agreement(ours, theirs), ours)
 
 
 def agreement(ours: Columns, theirs: Columns) -> Agreement:
@@ -111,14 +111,14 @@ def agreement(ours: Columns, theirs: Columns) -> Agreement:
 def _tabulate(runs: list[StoredRun]) -> tuple[pd.DataFrame, list[str]]:
     rows = {run.sampler: _row(run) for run in runs}
     table = EfficiencyTable(list(rows.values()), index=pd.Index(list(rows), name="sampler"))
-    notes, doubts = [], []
+    notes, messages = [], []
     if len(runs) == 2:
         found = agreement(*(run.parameters for run in runs))
-        doubts = _doubts(found, runs[0].parameters)
+        messages = _warnings(found, runs[0].parameters)
         tested = np.count_nonzero(~np.isnan(found.errors))
-        table["posteriors_agree"] = bool(tested) and not doubts
+        table["posteriors_agree"] = bool(tested) and not messages
         notes += [_verdict(table, "evaluation"), _verdict(table, "second"), *_backends(table)]
-        notes += doubts or [
+        notes += messages or [
             f"The posteriors agree within Monte Carlo error (parameters compared: {tested:,})."
             if tested
             else "The posteriors could not be compared: there are too few draws that vary."
@@ -129,7 +129,7 @@ def _tabulate(runs: list[StoredRun]) -> tuple[pd.DataFrame, list[str]]:
     if any(run.parameters.diagnostics.nested for run in runs):
         notes.append("R-hat is the nested R-hat where the chains are many and short.")
     table.attrs["notes"] = notes
-    return table, doubts
+    return table, messages
 
 
 def _row(run: StoredRun) -> dict[str, Any]:
@@ -173,7 +173,7 @@ def _ratio(amount: float, cost: float) -> float:
     return float(amount / cost) if cost > 0 else np.nan
 
 
-def _doubts(found: Agreement, columns: Columns) -> list[str]:
+def _warnings(found: Agreement, columns: Columns) -> list[str]:
     if not found.differs.any():
         return []
     listed = name_flagged(columns.names, found.differs, found.errors.round(1))

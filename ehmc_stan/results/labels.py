@@ -49,25 +49,25 @@ class Observation(NamedTuple):
 class Arrangement(NamedTuple):
     """The structure of a result without its draws: groups, observed data and coordinates.
 
-    `doubts` holds warnings about the user's labels.
+    `warnings` are about the user's labels.
     """
 
     groups: dict[str, dict[str, Entry]]
     observed: dict[str, Observation]
     coords: dict[str, NDArray[Any]]
-    doubts: list[str]
+    warnings: list[str]
 
 
 def check_labels(labels: Labels, model: Model) -> None:
     """Raise or warn about bad labels before sampling, rather than after it."""
-    warn(*arrange(labels, model).doubts)
+    warn(*arrange(labels, model).warnings)
 
 
 def arrange(labels: Labels, model: Model) -> Arrangement:
     """Sort the program's variables into groups, and name and label their dimensions."""
     variables = {variable.name: variable for variable in model.layout.variables}
     axes = _Dimensions(_mapping(labels.coords, "coords"), _mapping(labels.dims, "dims"))
-    doubts: list[str] = []
+    messages: list[str] = []
 
     groups: dict[str, dict[str, Entry]] = {}
     for group, names in _group_members(labels, variables).items():
@@ -79,7 +79,7 @@ def arrange(labels: Labels, model: Model) -> Arrangement:
             while name in SAMPLE_DIMS and stored in taken:
                 stored += "_"
             if stored != name:
-                doubts.append(f"`{name}` names a dimension, so that variable is `{stored}`.")
+                messages.append(f"`{name}` names a dimension, so that variable is `{stored}`.")
             dims = axes.name(name, variable.shape, source, stored)
             if variable.kind == "complex":
                 axes.coords[COMPLEX_DIM] = np.array(COMPLEX_PARTS)
@@ -99,12 +99,12 @@ def arrange(labels: Labels, model: Model) -> Arrangement:
                 "Give the dimension another name in `dims`."
             )
     known = set(variables).union(*every)
-    doubts += [
+    messages += [
         f"`dims` names `{name}`, which is not in the program.{did_you_mean(name, known)}"
         for name in axes.given_dims
         if name not in known and name not in model.data
     ]
-    return Arrangement(groups, observed, axes.coords, doubts)
+    return Arrangement(groups, observed, axes.coords, messages)
 
 
 def _group_members(labels: Labels, variables: Mapping[str, Variable]) -> dict[str, dict[str, str]]:

@@ -18,7 +18,7 @@ from ehmc_stan.model.model import Model
 RERUN_DRAWS = 32
 
 
-def doubts_about_nan(model: Model, variables: Iterable[Variable], values: Floats) -> list[str]:
+def warnings_about_nan(model: Model, variables: Iterable[Variable], values: Floats) -> list[str]:
     """Name the elements that are NaN in `values`, which is (chain, draw, column).
 
     Draws whose generated quantities failed are left out, since they have a warning of their own.
@@ -27,7 +27,7 @@ def doubts_about_nan(model: Model, variables: Iterable[Variable], values: Floats
     spoiled = [v for v in variables if np.isnan(values[:, :, v.start : v.stop].min(initial=0))]
     if not spoiled:
         return []
-    failed, doubts = _failed(model, values), []
+    failed, messages = _failed(model, values), []
     for variable in dict.fromkeys(spoiled):
         missing = np.isnan(values[:, :, variable.start : variable.stop])
         if variable.block == GENERATED:
@@ -35,13 +35,13 @@ def doubts_about_nan(model: Model, variables: Iterable[Variable], values: Floats
         if draws := int(missing.any(axis=2).sum()):
             names = replace(model.layout, variables=(variable,)).column_names
             elements = np.ravel(missing.any(axis=(0, 1)))
-            doubts.append(
+            messages.append(
                 f"The log likelihood '{variable.name}' is NaN in {draws:,} of {failed.size:,} "
                 f"draws, at {name_flagged(names, elements)}. LOO and WAIC cannot use it. Look "
                 "for an element that is never assigned, a NaN in the data, or an undefined "
                 "operation such as 0 * log(0)."
             )
-    return doubts
+    return messages
 
 
 def _failed(model: Model, values: Floats) -> NDArray[np.bool_]:

@@ -38,9 +38,9 @@ def test_heavy_libraries_are_imported_only_when_needed():
 
 
 def test_the_default_call_gives_four_chains_and_its_record():
-    result, doubts = sample(BERNOULLI, BERNOULLI_DATA)
+    result, messages = sample(BERNOULLI, BERNOULLI_DATA)
     attrs = result["sample_stats"].attrs
-    assert not doubts
+    assert not messages
     assert result["posterior"]["theta"].shape == (4, 1000)
     assert (attrs["seed"], attrs["preset"], attrs["backend"]) == (1, "auto", "embedded")
     assert attrs["ehmc_stan_version"] == ehmc_stan.__version__

@@ -117,15 +117,15 @@ def test_cmdstanpys_own_defaults_change_nothing():
 
     _, _, *parameters = inspect.signature(CmdStanModel.sample).parameters.values()
     defaults = {parameter.name: parameter.default for parameter in parameters}
-    result, doubts = sample(BERNOULLI, BERNOULLI_DATA, **defaults | {"seed": np.int64(1)})
-    assert not doubts and same_draws(result, sample(BERNOULLI, BERNOULLI_DATA)[0])
+    result, messages = sample(BERNOULLI, BERNOULLI_DATA, **defaults | {"seed": np.int64(1)})
+    assert not messages and same_draws(result, sample(BERNOULLI, BERNOULLI_DATA)[0])
     page = (DOCS / "cmdstanpy.md").read_text(encoding="utf-8")
     assert not [name for name in {*defaults, *NUTS_ONLY} if f"`{name}`" not in page]
 
 
 def test_arguments_for_nuts_without_nuts_give_one_warning():
-    _, doubts = sample(BERNOULLI, BERNOULLI_DATA, iter_warmup=500, max_treedepth=12)
-    assert len(doubts) == 1 and "`iter_warmup`, `max_treedepth`" in doubts[0]
+    _, messages = sample(BERNOULLI, BERNOULLI_DATA, iter_warmup=500, max_treedepth=12)
+    assert len(messages) == 1 and "`iter_warmup`, `max_treedepth`" in messages[0]
 
 
 @pytest.mark.parametrize(

@@ -137,12 +137,12 @@ def test_random_transformed_data_follows_the_seed_alone(sample, moody):
 
 
 def test_a_generated_quantity_that_sometimes_fails_costs_no_draw(sample, moody):
-    with pytest.warns(EhmcWarning, match="bounded is") as doubts:
+    with pytest.warns(EhmcWarning, match="bounded is") as messages:
         result = sample(moody, {"mode": BREAKS_BOUND})
     a = draws(result, "a")
     assert_standard_normal(a)
     np.testing.assert_array_equal(draws(result, "bounded"), np.where(a > 1, np.nan, a))
-    assert sum(doubt.category is EhmcWarning for doubt in doubts) == 1
+    assert sum(message.category is EhmcWarning for message in messages) == 1
 
 
 @pytest.mark.filterwarnings("ignore::ehmc_stan.EhmcWarning")

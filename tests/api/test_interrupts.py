@@ -59,7 +59,7 @@ def test_during_calibration_there_are_no_draws(interrupt, shifted, stage, call):
     assert isinstance(stop, KeyboardInterrupt) and stop.idata is None
 
 
-@pytest.mark.filterwarnings("ignore::ehmc_stan.EhmcWarning")  # so few draws are doubted
+@pytest.mark.filterwarnings("ignore::ehmc_stan.EhmcWarning")  # so few draws get a warning
 def test_during_sampling_the_draws_so_far_are_kept(interrupt, shifted):
     size = {"chains": 2, "thin": 1000, "settings": Settings(recalibrations=0)}
     stop = interrupt("Sampling", sample, shifted, SHIFTED_DATA, iter_sampling=10**9, **size)
@@ -76,7 +76,7 @@ def test_during_nuts_the_whole_ehmc_run_is_kept(interrupt, write_model):
     assert same_draws(stop.idata, sample(program)[0])
 
 
-def test_draws_from_an_interruption_come_with_their_doubts(interrupt, shifted):
+def test_draws_from_an_interruption_come_with_their_warnings(interrupt, shifted):
     stop = interrupt("NUTS", sample, shifted, SHIFTED_DATA, iter_sampling=20, compare_nuts=True)
     with pytest.warns(ehmc_stan.EhmcWarning) as caught:
         assert stop.idata is stop.idata

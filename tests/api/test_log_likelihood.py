@@ -16,14 +16,14 @@ GAP = "matrix[2, 3] log_lik = rep_matrix(x, 2, 3); log_lik[2, 1] = sqrt(x - 1);"
 
 def test_the_warning_names_the_element_and_is_stored(write_model):
     program = write_model(PROGRAM % ("", GAP))
-    result, (doubt,) = sample(program)
+    result, (message,) = sample(program)
     count = int((result["posterior"]["x"] < 1).sum())
-    assert f"'log_lik' is NaN in {count:,} of 4,000 draws, at log_lik[2,1]. " in doubt
-    assert result["sample_stats"].attrs["warnings"] == doubt
+    assert f"'log_lik' is NaN in {count:,} of 4,000 draws, at log_lik[2,1]. " in message
+    assert result["sample_stats"].attrs["warnings"] == message
     with pytest.warns(ehmc_stan.EhmcWarning) as caught:
         again = ehmc_stan.generate_quantities(program, None, result, backend="embedded")
-    assert [str(each.message) for each in caught] == [doubt]
-    assert again["posterior"].attrs["warnings"] == doubt
+    assert [str(each.message) for each in caught] == [message]
+    assert again["posterior"].attrs["warnings"] == message
     assert sample(program, log_likelihood=None)[1] == []
 
 
@@ -38,15 +38,15 @@ def test_the_warning_names_the_element_and_is_stored(write_model):
 )
 def test_whatever_fills_the_group_is_looked_at(write_model, transformed, generated, chosen, named):
     program = write_model(PROGRAM % (transformed, generated))
-    (doubt,) = sample(program, log_likelihood=chosen)[1]
-    assert named in doubt
+    (message,) = sample(program, log_likelihood=chosen)[1]
+    assert named in message
 
 
 @pytest.mark.parametrize("condition", ["x > 1", "uniform_rng(0, 1) < 0.1"])
 def test_a_block_that_fails_keeps_its_one_warning(write_model, condition):
     program = write_model(PROGRAM % ("", f'real log_lik = x; if ({condition}) reject("no");'))
-    result, (doubt,) = sample(program)
-    assert "generated quantities failed" in doubt
+    result, (message,) = sample(program)
+    assert "generated quantities failed" in message
     assert np.isnan(result["log_likelihood"]["log_lik"]).any()
 
 

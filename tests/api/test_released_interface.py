@@ -465,9 +465,9 @@ def test_a_pickled_calibration_samples_and_saves(name, problem, variable, exact,
     assert type(calibration) is Calibration
     points = calibration.proposal.sample(5, np.random.default_rng(1))
     assert np.isfinite(calibration.proposal.log_density(points)).sum() == 5
-    result, doubts = sample(*problem, calibration=calibration)
-    assert not any("calibration was made" in doubt for doubt in doubts)
-    assert any("multimodal" in doubt for doubt in doubts) == (name == "calibration_mixture")
+    result, messages = sample(*problem, calibration=calibration)
+    assert not any("calibration was made" in message for message in messages)
+    assert any("multimodal" in message for message in messages) == (name == "calibration_mixture")
     assert_has_mean(result["posterior"][variable].values, exact)
     calibration.save(tmp_path / "saved.nc")
     assert Calibration.load(tmp_path / "saved.nc").choices == calibration.choices

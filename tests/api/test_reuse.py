@@ -19,8 +19,8 @@ def test_two_steps_give_the_draws_of_one(shifted, tmp_path):
     calibration = calibrate(shifted)
     calibration.save(file := tmp_path / "tuned.nc")
     for source in (calibration, file, str(file), whole):
-        result, doubts = sample(shifted, SHIFTED_DATA, calibration=source)
-        assert not doubts and same_draws(whole, result)
+        result, messages = sample(shifted, SHIFTED_DATA, calibration=source)
+        assert not messages and same_draws(whole, result)
 
 
 def test_a_reused_calibration_is_charged_apart(shifted):
@@ -38,12 +38,12 @@ def test_a_poor_calibration_is_redone_only_on_request(shifted):
     good = calibrate(shifted)
     tiny = good.kernel._replace(step_sizes=good.kernel.step_sizes / 50)
     poor = dataclasses.replace(good, kernel=tiny)
-    kept, doubts = sample(shifted, SHIFTED_DATA, calibration=poor)
-    assert doubts and "recalibrations" not in Calibration.load(kept).choices
-    redone, doubts = sample(
+    kept, messages = sample(shifted, SHIFTED_DATA, calibration=poor)
+    assert messages and "recalibrations" not in Calibration.load(kept).choices
+    redone, messages = sample(
         shifted, SHIFTED_DATA, calibration=poor, settings=Settings(recalibrations=2)
     )
-    assert not doubts and Calibration.load(redone).choices["recalibrations"] >= 1
+    assert not messages and Calibration.load(redone).choices["recalibrations"] >= 1
 
 
 def test_other_parameters_are_an_error_that_shows_both(shifted):
@@ -63,8 +63,8 @@ def test_other_parameters_are_an_error_that_shows_both(shifted):
 )
 def test_another_posterior_warns_and_is_refitted(shifted, write_model, code, center, text):
     calibration, changed = calibrate(shifted), write_model(code, "changed.stan")
-    result, doubts = sample(changed, SHIFTED_DATA | {"center": center}, calibration=calibration)
-    assert len(doubts) == 1 and text in doubts[0]
+    result, messages = sample(changed, SHIFTED_DATA | {"center": center}, calibration=calibration)
+    assert len(messages) == 1 and text in messages[0]
     assert Calibration.load(result).choices["refitted"]
     error = 1 / np.sqrt(ehmc_stan.efficiency(result).loc["ehmc", "ess_bulk_min"])
     assert np.abs(result["posterior"]["x"].values.mean(axis=(0, 1)) - 3).max() < 4 * error
@@ -73,9 +73,9 @@ def test_another_posterior_warns_and_is_refitted(shifted, write_model, code, cen
 def test_the_kernels_settings_apply_to_a_reused_calibration(shifted):
     calibration = calibrate(shifted)
     settings = Settings(refresh_probability=0.75, prhmc_variant=2, transitions_per_draw=3)
-    result, doubts = sample(shifted, SHIFTED_DATA, calibration=calibration, settings=settings)
+    result, messages = sample(shifted, SHIFTED_DATA, calibration=calibration, settings=settings)
     used = Calibration.load(result)
-    assert not doubts and used.kernel[-4:] == (0, 3, 0.75, 2)
+    assert not messages and used.kernel[-4:] == (0, 3, 0.75, 2)
     assert calibration.kernel.refresh_probability == 1
     with pytest.raises(EhmcError, match="cannot retry"):
         sample(shifted, SHIFTED_DATA, calibration=used, settings=Settings(retries=1))
@@ -86,5 +86,5 @@ def test_arguments_that_come_too_late_are_named(shifted):
     calibration = calibrate(shifted, **made_with)
     assert not sample(shifted, SHIFTED_DATA, calibration=calibration, **made_with)[1]
     late = made_with | {"adapt_delta": 0.95, "preset": "paper", "inits": 0.5}
-    _, doubts = sample(shifted, SHIFTED_DATA, calibration=calibration, **late)
-    assert len(doubts) == 1 and "no effect: `adapt_delta`, `preset`, `inits`." in doubts[0]
+    _, messages = sample(shifted, SHIFTED_DATA, calibration=calibration, **late)
+    assert len(messages) == 1 and "no effect: `adapt_delta`, `preset`, `inits`." in messages[0]

@@ -178,8 +178,8 @@ def test_draws_without_a_record_of_their_origin_are_checked(write_model, tmp_pat
     code = "parameters { vector[3] x; } model { x[1:2] ~ std_normal(); x[3] ~ %s; }"
     fit, _ = sample(write_model(code % "normal(0, 1)"))
     paths = ehmc_stan.write_stan_csv(fit, tmp_path / "csv")
-    (doubt,) = evidence(write_model(code % other, "other.stan"), None, paths).warnings
-    assert "do not seem to be of this program" in doubt
+    (message,) = evidence(write_model(code % other, "other.stan"), None, paths).warnings
+    assert "do not seem to be of this program" in message
 
 
 def test_an_approximation_is_refused(shifted, tmp_path):
@@ -189,7 +189,7 @@ def test_an_approximation_is_refused(shifted, tmp_path):
         evidence(shifted, SHIFTED_DATA, tmp_path / "advi.csv")
 
 
-def test_a_poor_estimate_and_a_poor_fit_are_doubted(write_model):
+def test_a_poor_estimate_and_a_poor_fit_get_warnings(write_model):
     program = write_model("parameters { vector[150] x; } model { x ~ cauchy(0, 1); }")
     fit, _ = sample(
         program,

@@ -8,7 +8,7 @@ import pytest
 from backends import load
 from scipy import integrate
 
-from ehmc_stan.inference.evidence.priors import doubts_about_priors
+from ehmc_stan.inference.evidence.priors import warnings_about_priors
 from ehmc_stan.inference.evidence.tracing import interpreter, supports
 from ehmc_stan.language.program import Program
 from ehmc_stan.model.reference import Reference
@@ -50,8 +50,8 @@ def faults(parameters, model, transformed=""):
     compile_as_written(program)
     arrays = {name: np.array(value) for name, value in DATA.items()}
     reference = Reference(program, 1, arrays)
-    doubts = doubts_about_priors(SimpleNamespace(program=program, reference=reference))
-    found = [(kind, re.search(KINDS[kind], text)) for text in doubts for kind in KINDS]
+    messages = warnings_about_priors(SimpleNamespace(program=program, reference=reference))
+    found = [(kind, re.search(KINDS[kind], text)) for text in messages for kind in KINDS]
     return "; ".join(f"{kind} {match[1]}" for kind, match in found if match)
 
 
@@ -277,16 +277,16 @@ def test_a_loop_that_is_too_long_is_taken_to_reach_every_element(monkeypatch):
 
 def test_a_loaded_model_is_read_with_its_data(write_model):
     code = "data { real L; } parameters { real<lower=L> a; } model { a ~ exponential(1); }"
-    assert doubts_about_priors(load(write_model(code), {"L": 0})) == []
-    (doubt,) = doubts_about_priors(load(write_model(code), {"L": 1}))
-    assert "prior of a is cut off" in doubt
+    assert warnings_about_priors(load(write_model(code), {"L": 0})) == []
+    (message,) = warnings_about_priors(load(write_model(code), {"L": 1}))
+    assert "prior of a is cut off" in message
 
 
 def test_random_transformed_data_do_not_hide_the_sizes(write_model):
     code = """transformed data { real y = normal_rng(0, 1); int K = 2; }
         parameters { vector[K] a; } model { a[1] ~ normal(0, 1); y ~ normal(a, 1); }"""
-    (doubt,) = doubts_about_priors(load(write_model(code)))
-    assert "no proper prior for a" in doubt
+    (message,) = warnings_about_priors(load(write_model(code)))
+    assert "no proper prior for a" in message
 
 
 @pytest.mark.parametrize("name", supports.CDFS)

@@ -64,9 +64,9 @@ def cmdstan(tmp_path, monkeypatch):
 
 
 def test_the_two_samplers_agree():
-    result, doubts = sample(PROGRAM, DATA, compare_nuts={"exe_file": EXECUTABLE})
+    result, messages = sample(PROGRAM, DATA, compare_nuts={"exe_file": EXECUTABLE})
     table = ehmc_stan.efficiency(result)
-    assert not doubts and table["posteriors_agree"].all()
+    assert not messages and table["posteriors_agree"].all()
     assert list(table["backend"]) == ["embedded", "cmdstan"]
     assert any("different backends" in note for note in table.attrs["notes"])
     assert result["nuts_posterior"]["trend"].shape == (4, 1000, 30)
@@ -101,8 +101,8 @@ def test_it_is_cmdstanpys_own_run_with_every_step_counted(tmp_path):
 
 def test_the_executable_of_another_program_is_noticed(write_model):
     source = PROGRAM.read_text().replace("sigma_obs", "sigma")
-    _, doubts = sample(write_model(source), DATA, compare_nuts={"exe_file": EXECUTABLE}, **SHORT)
-    assert any("another program: it has sigma_obs in place of sigma" in text for text in doubts)
+    _, messages = sample(write_model(source), DATA, compare_nuts={"exe_file": EXECUTABLE}, **SHORT)
+    assert any("another program: it has sigma_obs in place of sigma" in text for text in messages)
 
 
 @pytest.mark.skipif(not shutil.which("make"), reason="Needs make.")
@@ -141,8 +141,8 @@ def test_a_comma_may_be_in_every_path(cmdstan, write_model, tmp_path, monkeypatc
     if built:
         nuts["exe_file"] = shutil.copy(EXECUTABLE, folder / "c,d")
     inits = [{"k": 1.0}, {"k": 0.5}]
-    result, doubts = sample(program, folder / "e,f.json", inits=inits, compare_nuts=nuts, **SHORT)
-    assert "nuts_posterior" in result, doubts
+    result, messages = sample(program, folder / "e,f.json", inits=inits, compare_nuts=nuts, **SHORT)
+    assert "nuts_posterior" in result, messages
     assert result["nuts_sample_stats"].attrs["backend"] == "cmdstan"
     assert len(list((folder / "g,h").glob("*.csv"))) == 2 and not list((folder / "tmp").iterdir())
 
@@ -160,8 +160,8 @@ def test_the_newest_cmdstan_in_the_home_folder_is_found(tmp_path, monkeypatch):
 
 def test_a_cmdstan_that_cannot_build_gives_way_to_the_embedded_nuts(cmdstan):
     (cmdstan / "ready").unlink()
-    result, doubts = sample(BERNOULLI, BERNOULLI_DATA, compare_nuts=True)
-    assert len(doubts) == 1 and "could not build" in doubts[0]
+    result, messages = sample(BERNOULLI, BERNOULLI_DATA, compare_nuts=True)
+    assert len(messages) == 1 and "could not build" in messages[0]
     assert result["nuts_sample_stats"].attrs["backend"] == "embedded"
 
 
@@ -181,16 +181,16 @@ def test_a_cmdstanmodel_drops_in_with_its_executable(cmdstan, write_model):
 
 def test_one_start_and_one_metric_serve_any_chain_ids():
     nuts = {"exe_file": EXECUTABLE, "chain_ids": [5, 9], "inv_metric": np.ones(7)}
-    result, doubts = sample(PROGRAM, DATA, inits={"k": 1.0}, compare_nuts=nuts, **SHORT)
-    assert "nuts_posterior" in result, doubts
+    result, messages = sample(PROGRAM, DATA, inits={"k": 1.0}, compare_nuts=nuts, **SHORT)
+    assert "nuts_posterior" in result, messages
 
 
 def test_a_cmdstan_that_is_too_old_is_refused_before_it_compiles(cmdstan, monkeypatch):
     makefile = cmdstan / "makefile"
     makefile.write_text(makefile.read_text().replace("2.37", "2.35"))
     monkeypatch.setattr(executables, "version", lambda _: "2.0.0")
-    result, doubts = sample(PROGRAM, DATA, compare_nuts=True, **SHORT)
-    assert any("It is CmdStan 2.35, and CmdStanPy 2.0.0 needs 2.37" in text for text in doubts)
+    result, messages = sample(PROGRAM, DATA, compare_nuts=True, **SHORT)
+    assert any("It is CmdStan 2.35, and CmdStanPy 2.0.0 needs 2.37" in text for text in messages)
     assert result["nuts_sample_stats"].attrs["backend"] == "embedded"
     assert not (cmdstan / "builds").exists()
 
@@ -208,5 +208,5 @@ def test_a_cmdstanpy_fit_or_its_files_can_be_the_inits():
         assert any(np.array_equal(start["delta"], last[1]) for start in starts)
     assert len(with_fits_as_draws(model.optimize(DATA, seed=1))) == 1
     nuts = {"exe_file": EXECUTABLE, "iter_warmup": 150}
-    result, doubts = sample(PROGRAM, DATA, inits=fit, compare_nuts=nuts)
-    assert "nuts_posterior" in result and not any("inits" in text for text in doubts)
+    result, messages = sample(PROGRAM, DATA, inits=fit, compare_nuts=nuts)
+    assert "nuts_posterior" in result and not any("inits" in text for text in messages)

@@ -30,10 +30,10 @@ DATA = {"y": [0.2, -0.9, 1.6, 0.7]}
 
 
 def test_compare_nuts_compiles_the_program_and_agrees(write_model):
-    result, doubts = sample(write_model(PROGRAM), DATA, compare_nuts=True)
+    result, messages = sample(write_model(PROGRAM), DATA, compare_nuts=True)
     table = ehmc_stan.efficiency(result)
     assert list(table["backend"]) == ["embedded", "cmdstan"]
-    assert not doubts and table["posteriors_agree"].all()
+    assert not messages and table["posteriors_agree"].all()
     assert result["nuts_posterior"]["above"].shape == (4, 1000)
 
 

@@ -21,9 +21,9 @@ SCALES = "parameters { vector[2] x; } model { x ~ normal(0, [1, 10]); }"
 
 def test_both_runs_share_one_result_and_agree(shifted):
     labels = {"coords": {"axis": ["a", "b", "c"]}, "dims": {"x": ["axis"]}}
-    result, doubts = sample(shifted, SHIFTED_DATA, compare_nuts=True, **labels)
+    result, messages = sample(shifted, SHIFTED_DATA, compare_nuts=True, **labels)
     groups = groups_of(result)
-    assert not doubts and ehmc_stan.efficiency(result)["posteriors_agree"].all()
+    assert not messages and ehmc_stan.efficiency(result)["posteriors_agree"].all()
     assert groups["posterior"].coords.equals(groups["nuts_posterior"].coords)
     assert list(groups["posterior"]) == list(groups["nuts_posterior"])
     attrs = groups["nuts_sample_stats"].attrs
@@ -93,9 +93,9 @@ def test_nuts_sees_what_ehmc_sees(write_model, capfd):
     )
     program.write_bytes(program.read_text().replace("\n", "\r\n").encode("utf-16"))
     data = {"N": 10.0, "y": np.array([1]), "none": np.ones((0, 1)), "top": "inf", "note": "text"}
-    result, doubts = sample(program, data, compare_nuts=True, inits={"x": -20}, seed=2**31 + 5)
+    result, messages = sample(program, data, compare_nuts=True, inits={"x": -20}, seed=2**31 + 5)
     ours, theirs = result["posterior"], result["nuts_posterior"]
-    assert not doubts and "flood" not in "".join(capfd.readouterr())
+    assert not messages and "flood" not in "".join(capfd.readouterr())
     for name, values in ours.data_vars.items():
         assert (values.shape, values.dtype) == (theirs[name].shape, theirs[name].dtype)
     assert all(np.array_equal(ours[name], theirs[name]) for name in ("seen", "limit", "order"))
@@ -111,26 +111,26 @@ def test_a_failing_generated_quantity_keeps_the_parameters(write_model):
         model { x ~ std_normal(); }
         generated quantities { real<upper=1> bounded = x; }
     """)
-    result, doubts = sample(program, compare_nuts=True)
+    result, messages = sample(program, compare_nuts=True)
     x, bounded = (result["nuts_posterior"][name].values for name in ("x", "bounded"))
     assert np.isfinite(x).all() and (x > 1).any()
     assert np.array_equal(np.isnan(bounded), x > 1)
-    assert len(doubts) == 1 and "generated quantities failed" in doubts[0]
+    assert len(messages) == 1 and "generated quantities failed" in messages[0]
 
 
 def test_a_program_without_parameters_runs(write_model):
     program = write_model("generated quantities { int k = poisson_rng(3); }")
-    result, doubts = sample(program, compare_nuts=True, fixed_param=True)
+    result, messages = sample(program, compare_nuts=True, fixed_param=True)
     counts = result["nuts_posterior"]["k"].values
-    assert not doubts and counts.shape == (4, 1000)
+    assert not messages and counts.shape == (4, 1000)
     assert abs(counts.mean() - 3) < 4 * np.sqrt(3 / counts.size)
 
 
 def test_an_embedded_stanmodel_brings_its_program():
     model = stanli.bridgestan_model(stan_file=BERNOULLI, data=BERNOULLI_DATA)
-    result, doubts = sample(model, compare_nuts={"chains": 2, "adapt_init_phase": 10})
+    result, messages = sample(model, compare_nuts={"chains": 2, "adapt_init_phase": 10})
     assert result["nuts_posterior"]["theta"].shape == (2, 1000)
-    assert len(doubts) == 1 and "no effect: `adapt_init_phase`" in doubts[0]
+    assert len(messages) == 1 and "no effect: `adapt_init_phase`" in messages[0]
 
 
 @pytest.mark.parametrize(
@@ -144,8 +144,8 @@ def test_a_failure_of_nuts_leaves_the_ehmc_result(write_model, options, cause):
     program = write_model(
         'parameters { real x; } model { x ~ std_normal(); if (x > 8) reject("!"); }'
     )
-    result, doubts = sample(program, compare_nuts=options)
-    assert len(doubts) == 1 and "The NUTS run failed" in doubts[0] and cause in doubts[0]
+    result, messages = sample(program, compare_nuts=options)
+    assert len(messages) == 1 and "The NUTS run failed" in messages[0] and cause in messages[0]
     assert "nuts_posterior" not in groups_of(result) and same_draws(result, sample(program)[0])
 
 
@@ -154,8 +154,8 @@ def test_a_broken_executable_leaves_the_ehmc_result(tmp_path):
     broken = tmp_path / "broken"
     broken.write_text("#!/bin/sh\nexit 1\n")
     broken.chmod(stat.S_IRWXU)
-    result, doubts = sample(BERNOULLI, BERNOULLI_DATA, compare_nuts={"exe_file": broken})
-    assert len(doubts) == 1 and "The NUTS run failed" in doubts[0]
+    result, messages = sample(BERNOULLI, BERNOULLI_DATA, compare_nuts={"exe_file": broken})
+    assert len(messages) == 1 and "The NUTS run failed" in messages[0]
     assert list(ehmc_stan.efficiency(result).index) == ["ehmc"]
 
 

@@ -98,7 +98,7 @@ def estimate_evidence(
         scored = _scored(runner, positions[:, kept])
         densities = scored.log_densities
         if not stein.is_balanced(scored):
-            warn(stein.DOUBT)
+            warn(stein.WARNING)
     flat = positions[:, kept].reshape(-1, dimension)
     own = densities - proposal.log_density(flat).reshape(densities.shape)
     own = np.where(usable[:, kept] & np.isfinite(own), own, np.inf)

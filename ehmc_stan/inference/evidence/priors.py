@@ -60,7 +60,7 @@ _CUT_OFF = (
 )
 
 
-def doubts_about_priors(model: Model) -> list[str]:
+def warnings_about_priors(model: Model) -> list[str]:
     """Warn of improper priors, of flat ones, and of those that a declaration cuts off."""
     if model.program is None or model.reference is None:
         return [_NO_SOURCE]

@@ -13,7 +13,7 @@ from ehmc_stan.diagnostics.ess import blocks, effective_size
 # right draws of ten models reached 5.0 in 60 checks.
 STANDARD_ERRORS = 7.0
 
-DOUBT = (
+WARNING = (
     "The draws do not seem to be of this program with these data: the gradients of its density do "
     "not balance at them. Unless the density has a wall or a step, the evidence is wrong. Sample "
     "again."
