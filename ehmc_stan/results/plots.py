@@ -152,10 +152,11 @@ def _logarithmic(axes: "Axes", name: str, values: Floats | Integers) -> None:
     from matplotlib.ticker import LogFormatter
 
     class Plain(LogFormatter):
-        """Labels the ticks that matplotlib would."""
+        """Labels the ticks that matplotlib would, but past a decade only those of 1 and 2."""
 
         def __call__(self, x: float, pos: int | None = None) -> str:
-            return super().__call__(x, pos) and f"{x:,g}"
+            is_crowded = np.ptp(np.log10(axis.get_view_interval())) > 1 and f"{x:e}"[0] not in "12"
+            return "" if is_crowded else super().__call__(x, pos) and f"{x:,g}"
 
     if (values > 0).any():
         axes.set(**{f"{name}scale": "log"})
