@@ -12,7 +12,7 @@ from ehmc_stan.language.dependence import may_branch
 from ehmc_stan.language.program import Program
 from ehmc_stan.language.rewrites.passes import rewritten
 from ehmc_stan.language.traversal import reachable
-from ehmc_stan.model import embedded, stanc, trial
+from ehmc_stan.model import embedded, runtime_threads, stanc, trial
 from ehmc_stan.model.console import printing_to
 from ehmc_stan.model.forms import FORMS, distinct_forms, is_boxed
 from ehmc_stan.model.library import StanError
@@ -48,7 +48,7 @@ def build(
         raise UnsupportedError(f"it cannot compute {', '.join(dropped)} ({reason})")
     model.evaluations = evaluations
     if is_boxed(model.rewrites):
-        _try_interpreter(model, reference)
+        runtime_threads.run(lambda: _try_interpreter(model, reference))  # on the thread it times
     return model
 
 

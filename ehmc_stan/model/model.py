@@ -31,7 +31,7 @@ from ehmc_stan.language.tree import (
     TRANSFORMED_DATA,
     Declare,
 )
-from ehmc_stan.model import compiled, embedded, stanc
+from ehmc_stan.model import compiled, console, embedded, runtime_threads, stanc
 from ehmc_stan.model.console import printing_to
 from ehmc_stan.model.forms import FORMS
 from ehmc_stan.model.layout import label_coordinates, read_layout
@@ -218,7 +218,15 @@ class Model:
 
     def gradient(self, position: Floats, propto: bool = True) -> tuple[float, Floats]:
         """Give the log density and its gradient at one point. The caller counts the evaluation."""
-        return self._handle.gradient(position, propto)
+        if not self.can_be_limited:
+            return self._handle.gradient(position, propto)
+        listener = console.current()
+
+        def evaluate() -> tuple[float, Floats]:
+            with printing_to(listener):
+                return self._handle.gradient(position, propto)
+
+        return runtime_threads.run(evaluate)  # a solver may take long, and Ctrl-C must not wait
 
     def output(self, position: Floats, seed: int) -> Floats:
         """Give one row of output, with its generated quantities drawn from this seed."""

@@ -17,15 +17,17 @@ Result = TypeVar("Result")
 
 # How often a waiting thread wakes, to update progress bars and notice Ctrl-C.
 POLL_SECONDS = 0.1
+# How long to wait for the partial results of stopped jobs. Ctrl-C should act within a second.
+GRACE_SECONDS = 0.6
 
 _this_thread = threading.local()
 
 
-class RuntimeThread:
-    """A thread that calls one function after another."""
+class Thread:
+    """A thread that calls one function after another, and does not keep the process alive."""
 
     def __init__(self) -> None:
-        self._queue: SimpleQueue[tuple[Future[Any], Callable[[], Any]]] = SimpleQueue()
+        self._queue: SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None] = SimpleQueue()
         _thread.start_new_thread(self._serve, ())
 
     def submit(self, work: Callable[[], Result]) -> Future[Result]:
@@ -33,10 +35,14 @@ class RuntimeThread:
         self._queue.put((future, work))
         return future
 
+    def close(self) -> None:
+        """Let the thread end once it has done its work."""
+        self._queue.put(None)
+
     def _serve(self) -> None:
-        _this_thread.is_runtime_thread = True
-        while True:
-            self._do(*self._queue.get())
+        while item := self._queue.get():
+            self._do(*item)
+            del item  # or a sleeping thread would keep its last model alive
 
     @staticmethod
     def _do(future: Future[Any], work: Callable[[], Any]) -> None:
@@ -46,6 +52,14 @@ class RuntimeThread:
             future.set_exception(error)
         else:
             future.set_result(result)
+
+
+class RuntimeThread(Thread):
+    """A thread that may load a copy of the runtime, and so is never closed."""
+
+    def _serve(self) -> None:
+        _this_thread.is_runtime_thread = True
+        super()._serve()
 
 
 _idle: list[RuntimeThread] = []
@@ -64,6 +78,10 @@ def borrow() -> RuntimeThread:
 def give_back(threads: list[RuntimeThread]) -> None:
     _idle.extend(reversed(threads))
     threads.clear()
+
+
+def give_back_after(future: Future[Any], thread: RuntimeThread) -> None:
+    future.add_done_callback(lambda _: give_back([thread]))
 
 
 def result_of(future: Future[Result], meanwhile: Callable[[], None] = lambda: None) -> Result:
@@ -86,4 +104,4 @@ def run(work: Callable[[], Result]) -> Result:
     try:
         return result_of(future)
     finally:
-        future.add_done_callback(lambda _: give_back([thread]))
+        give_back_after(future, thread)

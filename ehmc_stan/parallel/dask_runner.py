@@ -9,11 +9,13 @@ from distributed import Client, KilledWorker, WorkerPlugin
 
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.model.model import Model
+from ehmc_stan.model.runtime_threads import GRACE_SECONDS
 from ehmc_stan.parallel import worker
 from ehmc_stan.parallel.executors import ExecutorRunner
 
-# The timeout of a call to all workers, since one that has just died would never reply.
-REPLY_SECONDS = 0.3
+# The timeout of a call to all workers, since one that has just died would never reply. It
+# leaves the other half of the wait after Ctrl-C for the partial results.
+REPLY_SECONDS = GRACE_SECONDS / 2
 
 
 class _ModelPlugin(WorkerPlugin):

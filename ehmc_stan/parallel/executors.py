@@ -18,7 +18,7 @@ from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import EhmcError, warn
 from ehmc_stan.core.scratch import owned_name
 from ehmc_stan.model.model import Model
-from ehmc_stan.model.runtime_threads import POLL_SECONDS
+from ehmc_stan.model.runtime_threads import GRACE_SECONDS, POLL_SECONDS
 from ehmc_stan.parallel import budget, worker
 from ehmc_stan.parallel.tasks import Result, Runner, Stopped
 from ehmc_stan.parallel.threads import ThreadRunner
@@ -26,8 +26,6 @@ from ehmc_stan.parallel.worker import ModelMissing, ModelPayload, Outcome
 
 # A model smaller than this is sent with every job, which is faster than waiting to be asked.
 SMALL_BYTES = 2**16
-# How long to wait for the partial results of stopped jobs. Ctrl-C should act within a second.
-GRACE_SECONDS = 0.6
 
 
 class _Batch:

@@ -2,8 +2,10 @@
 
 import os
 import threading
+import weakref
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, wait
+from functools import partial
 from typing import Any, Self
 
 from ehmc_stan.core.arrays import Floats
@@ -101,32 +103,55 @@ class _Batch:
         return sum(self.controls[:, slot].tolist())
 
 
-class ThreadRunner(Runner):
-    """A `Runner` on a thread pool, which is shut down at the end of the `with` block.
+def _close(threads: list[runtime_threads.Thread]) -> None:
+    while threads:
+        threads.pop().close()
 
-    Tasks never run on the calling thread, so that it can always respond to Ctrl-C.
+
+class ThreadRunner(Runner):
+    """A `Runner` on threads, which it releases at the end of the `with` block.
+
+    Tasks never run on the calling thread, so that it can always respond to Ctrl-C. An evaluation
+    cannot be stopped, so a thread that stays in one is left to finish it. Its batch keeps the model
+    alive.
     """
 
     def __init__(self, model: Model, threads: int | None = None) -> None:
         super().__init__(model)
         self.threads = (threads or available_cores()) if model.thread_safe else 1
-        self._pool = ThreadPoolExecutor(self.threads, thread_name_prefix="ehmc_stan")
+        self._own: list[runtime_threads.Thread] = []
+        weakref.finalize(self, _close, self._own)
         self._borrowed: list[runtime_threads.RuntimeThread] = []
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._pool.shutdown(cancel_futures=True)
+        _close(self._own)
         runtime_threads.give_back(self._borrowed)
 
     def _start(self, batch: _Batch, n: int) -> Future[None]:
         """Set the nth thread to work on a batch."""
         if not self.fast_math:
-            return self._pool.submit(batch.work, None)
+            if n == len(self._own):
+                self._own.append(runtime_threads.Thread())
+            return self._own[n].submit(partial(batch.work, None))
         if n == len(self._borrowed):
             self._borrowed.append(runtime_threads.borrow())
         return self._borrowed[n].submit(batch.work_fast)
+
+    def _await_or_abandon(self, futures: list[Future[None]]) -> None:
+        """Wait briefly for stopped threads. No later job may queue behind one that is late."""
+        try:
+            wait(futures, runtime_threads.GRACE_SECONDS)
+        finally:  # the wait may end at a second Ctrl-C
+            for n in reversed(range(len(futures))):
+                if futures[n].done():
+                    continue
+                if self.fast_math:
+                    runtime_threads.give_back_after(futures[n], self._borrowed.pop(n))
+                else:
+                    self._own.pop(n).close()
 
     def _choose_limit(self, around: Floats | None) -> int | None:
         return budget.step_limit(self, around)
@@ -157,9 +182,9 @@ class ThreadRunner(Runner):
             return batch.results
         except BaseException as error:
             batch.stop()
-            wait(futures)
+            self._await_or_abandon(futures)
             if isinstance(error, KeyboardInterrupt):
-                raise Stopped(batch.results) from None
+                raise Stopped([*batch.results]) from None
             raise
         finally:
             self.evaluations += batch.total(EVALUATIONS)

@@ -1,5 +1,8 @@
 """A probe's budget fails the costly evaluations, and changes no other."""
 
+import _thread
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -11,6 +14,7 @@ from programs import BERNOULLI, BERNOULLI_DATA
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.journal import Journal
 from ehmc_stan.parallel.runners import open_runner
+from ehmc_stan.parallel.tasks import Stopped
 
 DECAY = """
     functions {
@@ -99,3 +103,23 @@ def test_a_journal_gives_back_the_choice_and_the_count(write_model):
             outcomes.append((inside, is_finite(runner), runner.evaluations))
             entries = runner.journal.entries
     assert outcomes[0] == outcomes[1] and not runner.model.limited_models
+
+
+@pytest.mark.parametrize("fast_math", [False, True])
+def test_ctrl_c_does_not_wait_for_an_evaluation_that_goes_on(write_model, fast_math):
+    release = threading.Event()
+
+    def stuck(context):
+        _thread.interrupt_main()
+        release.wait(60)
+
+    start = time.monotonic()
+    try:
+        with open_runner(load(write_model(DECAY)), 1) as runner:
+            runner.fast_math = fast_math
+            with pytest.raises(Stopped):
+                runner.map(stuck, [()])
+            assert all(is_finite(runner))
+    finally:
+        release.set()
+    assert time.monotonic() - start < 30

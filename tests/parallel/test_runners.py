@@ -16,6 +16,7 @@ from backends import load, needs_bridgestan
 from programs import BERNOULLI, BERNOULLI_DATA, MODELS, SHIFTED_DATA, same_draws, sample
 
 from ehmc_stan import EhmcError, Settings
+from ehmc_stan.model import runtime_threads
 from ehmc_stan.parallel import executors, worker
 from ehmc_stan.parallel.runners import open_runner
 from ehmc_stan.parallel.tasks import Stopped
@@ -204,7 +205,8 @@ def test_an_executor_that_is_closed_or_none_at_all_is_refused(model):
 
 
 def test_ctrl_c_ends_running_jobs_and_drops_the_others(model, anywhere, tmp_path, monkeypatch):
-    monkeypatch.setattr(executors, "GRACE_SECONDS", workers.PATIENCE)  # for a busy machine
+    for module in (executors, runtime_threads):  # for a busy machine
+        monkeypatch.setattr(module, "GRACE_SECONDS", workers.PATIENCE)
     signs = [tmp_path / str(n) for n in range(8)]
 
     def interrupt():
