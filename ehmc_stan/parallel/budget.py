@@ -7,6 +7,7 @@ import numpy as np
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.particles import ScoredPoints
+from ehmc_stan.language.tree import While
 from ehmc_stan.model import trial
 from ehmc_stan.model.reference import RADII, arbitrary_points
 from ehmc_stan.model.runtime_messages import UnsupportedError
@@ -35,10 +36,12 @@ def step_limit(runner: Runner, around: Floats | None) -> int | None:
 
 def _try_elsewhere(runner: Runner) -> None:
     """The runtime has crashed on varying control flow, to which a loop's limit adds."""
-    model = runner.model
-    if not model.limited_models and model.reference and model.reference.density_flow.branches:
+    model, reference = runner.model, runner.model.reference
+    if model.limited_models or reference is None:
+        return
+    if any(isinstance(each, While) for each in reference.density_flow.branches):
         inputs = model.recipe.limited(LADDER[0]).embedded_inputs()
-        runner.evaluations += trial.survive(inputs, model.reference.trial_points())
+        runner.evaluations += trial.survive(inputs, reference.trial_points())
         model.limited(LADDER[0])
 
 

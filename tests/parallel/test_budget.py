@@ -10,21 +10,13 @@ import pytest
 import solvers
 from backends import load
 from programs import BERNOULLI, BERNOULLI_DATA
+from solvers import DECAY
 
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.journal import Journal
 from ehmc_stan.parallel.runners import open_runner
 from ehmc_stan.parallel.tasks import Stopped
 
-DECAY = """
-    functions {
-      vector decay(real t, vector y, real r) { return -r * y; }
-      real left(real r) { return ode_rk45(decay, [1.0]', 0.0, {1.0}, r)[1, 1]; }
-    }
-    transformed data { real stiff = left(2e4); }
-    parameters { real x; }
-    model { x ~ normal(stiff, 3); target += left(exp(x)); }
-"""
 HALVING = """
     parameters { real x; }
     model {

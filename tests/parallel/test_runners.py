@@ -14,10 +14,12 @@ import pytest
 import workers
 from backends import load, needs_bridgestan
 from programs import BERNOULLI, BERNOULLI_DATA, MODELS, SHIFTED_DATA, same_draws, sample
+from solvers import DECAY
 
 from ehmc_stan import EhmcError, Settings
 from ehmc_stan.model import runtime_threads
 from ehmc_stan.parallel import executors, worker
+from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.runners import open_runner
 from ehmc_stan.parallel.tasks import Stopped
 
@@ -193,6 +195,14 @@ def test_another_version_on_a_worker_is_refused(model, pool, monkeypatch):
     monkeypatch.setattr(executors, "__version__", "0.0.0")
     with open_runner(model, None, pool) as runner, pytest.raises(EhmcError, match="same version"):
         runner.map(workers.square, [(1,)])
+
+
+def test_workers_probe_within_the_budget(write_model, remote):
+    model = load(write_model(DECAY))
+    with open_runner(model, 1, remote) as runner:
+        with runner.probing(np.zeros((1, 1))):
+            assert evaluate(runner, np.array([[10.0]])).log_densities == -np.inf
+        assert np.isfinite(evaluate(runner, np.array([[10.0]])).log_densities)
 
 
 def test_an_executor_that_is_closed_or_none_at_all_is_refused(model):

@@ -30,6 +30,16 @@ functions {
   vector shard(vector r, vector own, array[] real x, array[] int i) { return exp(-r); }
 }
 """
+# Stiff where x is large, and in the transformed data.
+DECAY = """
+    functions {
+      vector decay(real t, vector y, real r) { return -r * y; }
+      real left(real r) { return ode_rk45(decay, [1.0]', 0.0, {1.0}, r)[1, 1]; }
+    }
+    transformed data { real stiff = left(2e4); }
+    parameters { real x; }
+    model { x ~ normal(stiff, 3); target += left(exp(x)); }
+"""
 _ODE = "decay, [1.0]', 0.0, {1.0}"
 _TOLERANCES = "1e-8, [1e-8]', 1e-8, [1e-8]', 1e-8, 1e-8, 10000, 100, 1, 2, 2"
 CALLS = {
