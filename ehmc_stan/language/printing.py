@@ -8,7 +8,8 @@ from ehmc_stan.language.parsing import PRECEDENCE
 from ehmc_stan.language.signatures import is_conditioned
 
 # These continue the levels of `PRECEDENCE`.
-_CONDITIONAL, _BOUND, _PREFIX, _POWER, _TRANSPOSE, _POSTFIX = 0, PRECEDENCE["+"], 8, 9, 10, 11
+_CONDITIONAL, _BOUND = min(PRECEDENCE.values()) - 1, PRECEDENCE["+"]
+_PREFIX, _POWER, _TRANSPOSE, _POSTFIX = (max(PRECEDENCE.values()) + n for n in range(1, 5))
 _CLOSING = {"(": ")", "[": "]", "{": "}"}
 _LINE_MARK = re.compile(r"\0(\d+)\0")
 

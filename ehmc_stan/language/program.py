@@ -28,8 +28,6 @@ MAX_INCLUDES = 2000
 # Stan's compiler takes time that grows with the square of the depth: 20 s at 100,000.
 MAX_BRACKET_DEPTH = 1000
 
-# No tree of a shorter program is deep enough to meet Python's limit on recursion.
-_SHALLOW_CHARACTERS = 400
 # A call reads its program in a few variants, and a study reads the same ones again.
 KEPT_TREES = 16
 # A line is quoted up to this many characters.
@@ -147,8 +145,7 @@ class Program:
 @lru_cache(KEPT_TREES)
 def read_tree(source: str) -> Tree:
     tree = parse(source)
-    if len(source) > _SHALLOW_CHARACTERS:
-        allow_deep_trees(depth_of(tree))
+    allow_deep_trees(depth_of(tree))
     return resolve(tree)
 
 

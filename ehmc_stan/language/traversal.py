@@ -29,8 +29,8 @@ RECURSION_LIMIT = 20_000
 def allow_deep_trees(depth: int) -> None:
     """Raise Python's limit on recursion, if a tree of this depth may need that."""
     # Each level of a tree takes a few frames, on top of the caller's own.
-    if 10 * depth > sys.getrecursionlimit():
-        sys.setrecursionlimit(max(sys.getrecursionlimit(), min(10 * depth, RECURSION_LIMIT)))
+    if (frames := min(10 * depth, RECURSION_LIMIT)) > sys.getrecursionlimit():
+        sys.setrecursionlimit(frames)
 
 
 def depth_of(node: Node) -> int:

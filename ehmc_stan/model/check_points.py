@@ -20,11 +20,11 @@ from ehmc_stan.model.reference import RADII, Reference, arbitrary_points
 # A density that makes decisions is evaluated at this many points in each check, and output for up
 # to the second number of draws if it depends on chance. With 48 points, the check missed a wrong
 # branch in 1 of 33 generated programs whose rewrite was off.
-BRANCH_POINTS, MOST_DRAWS = 200, 1000
-# Either comparison takes at least this many. It ends after these CPU seconds, or this share of the
-# time since the model's first check if that is more. So the clock decides only how rare a fault is
-# found: where there is none, it changes no draw and no count.
-FEWEST_POINTS, SECONDS, SHARE = 3, {DENSITY: 0.1, OUTPUT: 0.02}, 0.02
+BRANCH_POINTS, MOST_DRAWS = 200, 2000
+# Either comparison takes at least as many as there are `RADII`. It ends after these CPU seconds, or
+# this share of the time since the model's first check if that is more. So the clock decides only
+# how rare a fault is found: where there is none, it changes no draw and no count.
+SECONDS, SHARE = {DENSITY: 0.1, OUTPUT: 0.02}, 0.02
 
 
 class Points(NamedTuple):
@@ -101,7 +101,7 @@ def _in_time(comparison: Comparison, kind: str, count: int) -> Iterator[int]:
     is_free = kind == OUTPUT or isinstance(comparison.standard, Reference)
     deadline = time.thread_time() + allowed if is_free else math.inf
     for n in range(count):
-        if n >= FEWEST_POINTS and time.thread_time() > deadline:
+        if n >= len(RADII) and time.thread_time() > deadline:
             return
         yield n
 

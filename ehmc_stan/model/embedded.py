@@ -132,9 +132,8 @@ class DirectHandle:
 
         self._library = library
         options = stanli._ModelOpts(inputs.seed, 1, int(fast))
-        error = ctypes.create_string_buffer(1024)
         model = self._function("stanli_model_new_with_opts")(
-            inputs.mir.encode(), inputs.data.encode(), ctypes.byref(options), error, len(error)
+            inputs.mir.encode(), inputs.data.encode(), ctypes.byref(options), None, 0
         )
         self.address: int = model or 0
         self.gradient_address, self.notes = library.address("stanli_grad"), ""

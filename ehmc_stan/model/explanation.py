@@ -14,9 +14,11 @@ from numpy.typing import NDArray
 
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.core.messages import name_flagged
 from ehmc_stan.inputs.numbers import label, to_json
 from ehmc_stan.language import tree as t
 from ehmc_stan.language.traversal import find, symbols_in
+from ehmc_stan.model.check_points import MOST_DRAWS
 from ehmc_stan.model.console import printing_to
 from ehmc_stan.model.layout import parse_names
 from ehmc_stan.model.library import StanError
@@ -25,10 +27,8 @@ from ehmc_stan.model.reference import located
 from ehmc_stan.reference.evaluation import Density
 from ehmc_stan.reference.failures import DomainError, FatalError
 
-# Generated quantities may fail only at random, so they are run again up to these limits.
-TRIES, SECONDS = 2000, 0.2
-# A message lists at most so many, which fit on a line.
-SHOWN_PARAMETERS = 5
+# Generated quantities may fail only at random, so they are run again for up to this long.
+SECONDS = 0.2
 
 _NOT_FINITE = "the log density or its gradient is not finite"
 
@@ -135,13 +135,9 @@ def _gradient_failure(model: Model, position: Floats, gradient: Floats) -> str |
     values = [f"{name} = {value:.6g}" for name, value in point]
     return (
         "the gradient is not a number where the density is finite: the derivative fails for "
-        f"{_first_few(failing)} at {_first_few(values)}{_statement_of(model, failing)}"
+        f"{name_flagged(failing, failing)} at {name_flagged(values, values)}"
+        f"{_statement_of(model, failing)}"
     )
-
-
-def _first_few(items: list[str]) -> str:
-    rest = len(items) - SHOWN_PARAMETERS
-    return ", ".join(items[:SHOWN_PARAMETERS]) + f" and {rest:,} more" * (rest > 0)
 
 
 def _statement_of(model: Model, failing: list[str]) -> str:
@@ -164,7 +160,7 @@ def _statement_of(model: Model, failing: list[str]) -> str:
 
 def _output_failure(model: Model, position: Floats) -> tuple[str, object]:
     deadline = time.monotonic() + SECONDS
-    for seed in range(TRIES):
+    for seed in range(MOST_DRAWS):
         try:
             model.output(position, seed)
         except StanError as error:

@@ -19,9 +19,6 @@ from ehmc_stan.model.switches import Switches, switched_on
 
 Result = TypeVar("Result")
 
-# Blocks of this size stay in the processor's cache, and need no new pages from the system.
-_BLOCK_BYTES = 2**16
-
 _copies = itertools.count()
 _this_thread = threading.local()
 
@@ -39,7 +36,8 @@ def runtime_path() -> Path:
 def _is_whole(copy: Path, original: Path) -> bool:
     """Compare every byte, which is faster than a checksum. A damaged copy would crash Python."""
     with suppress(OSError), copy.open("rb") as ours, original.open("rb") as theirs:
-        while (block := theirs.read(_BLOCK_BYTES)) == ours.read(_BLOCK_BYTES):
+        size = shutil.COPY_BUFSIZE  # type: ignore[attr-defined]
+        while (block := theirs.read(size)) == ours.read(size):
             if not block:
                 return True
     return False

@@ -23,9 +23,6 @@ from ehmc_stan.model.library import Handle, NativeObject, StanError
 from ehmc_stan.model.runtime_messages import UnsupportedError, classified
 from ehmc_stan.reference.failures import DomainError, EvaluationError, FatalError, NotEvaluatedError
 
-# How many of these small programs a process keeps. A user's program needs a few.
-KEPT_PROGRAMS = 256
-
 _PASSES = {**LOWERING, "fatal errors as rejections": reject_for_fatal_errors, **FINISHING}
 
 Shape = tuple[int, ...]
@@ -69,7 +66,7 @@ def _written(name: str, arguments: list[str]) -> str:
     return f"{name}({bar.join(filter(None, (*arguments[:1], ', '.join(arguments[1:]))))})"
 
 
-@lru_cache(KEPT_PROGRAMS)
+@lru_cache
 def _function(name: str, given: tuple[Type, ...], result: Type, part: str) -> Any:
     """Compile a call. Complex arguments come as two reals, and `part` picks from the result."""
     import stanli
@@ -128,7 +125,7 @@ def _drawn_shape(name: str, result: Type, shapes: tuple[Shape, ...]) -> Shape:
     return next((shape[: result.rank] for shape in shapes if shape), ())
 
 
-@lru_cache(KEPT_PROGRAMS)
+@lru_cache
 def _random_program(
     name: str, given: tuple[Type, ...], result: Type, shapes: tuple[Shape, ...], drawn: Shape
 ) -> Handle:

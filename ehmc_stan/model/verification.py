@@ -40,7 +40,7 @@ _FOR_SPEED = 'For speed, pass backend="bridgestan".'
 
 
 def verified(model: Model) -> Model:
-    """Give a model that is right at arbitrary points, with doubts where it is slow or unchecked."""
+    """Give a model that is right at arbitrary points, with warnings if it is slow or unchecked."""
     if model.backend != EMBEDDED:
         return model
     checked = _verified_at(model, check_points.arbitrary(model))

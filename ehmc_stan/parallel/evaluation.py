@@ -7,11 +7,11 @@ import numpy as np
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.native.model_calls import evaluate_rows
-from ehmc_stan.parallel.tasks import Runner, TaskContext
+from ehmc_stan.parallel.tasks import MOST_WIDTH, Runner, TaskContext
 
 # Points are evaluated in blocks, large enough to be worth a job and few enough to collect cheaply.
-# The first is the points that fill all the jobs of a runner's width.
-FULL_WIDTH_POINTS, MOST_BLOCKS = 256, 128
+# The first is the points that fill all the jobs of a runner's width, which at its most is one each.
+FULL_WIDTH_POINTS = MOST_BLOCKS = MOST_WIDTH
 
 
 def in_blocks(runner: Runner, rows: Floats) -> list[Floats]:

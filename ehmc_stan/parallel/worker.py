@@ -3,7 +3,7 @@
 import pickle
 import tempfile
 import threading
-from collections import OrderedDict, deque
+from collections import OrderedDict
 from dataclasses import replace
 from functools import cache
 from os import getpid
@@ -24,8 +24,6 @@ from ehmc_stan.parallel.threads import ThreadRunner
 
 # The size of a worker's model cache: enough for concurrent calls, yet bounded over a long study.
 KEPT_MODELS = 8
-# How many stopped batches a worker remembers. A batch's jobs end long before this many more stop.
-REMEMBERED_STOPS = 256
 
 
 class ModelPayload(NamedTuple):
@@ -93,7 +91,8 @@ class _CachedModel:
 
 _models: OrderedDict[str, _CachedModel] = OrderedDict()
 _models_lock = threading.Lock()
-_stopped_batches: deque[str] = deque(maxlen=REMEMBERED_STOPS)
+# Only an interrupt or an error adds a name.
+_stopped_batches: set[str] = set()
 
 
 @cache
@@ -120,7 +119,7 @@ def forget(key: str) -> None:
 
 def stop(batch: str) -> None:
     """Stop this process's jobs of a batch, both those running and those yet to start."""
-    _stopped_batches.append(batch)
+    _stopped_batches.add(batch)
 
 
 def stop_file(batch: str) -> Path:

@@ -14,10 +14,10 @@ from scipy.special import expit
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.reference import domains
 from ehmc_stan.reference.failures import DomainError, FatalError
+from ehmc_stan.reference.terms import ZERO
 
 Shape = tuple[int, ...]
 Transformed = tuple[Any, Any]
-_ZERO = np.float64(0)
 
 
 def _total(value: Any) -> Any:
@@ -39,13 +39,13 @@ def _zero_sum(free: Floats) -> Floats:
 
 
 def _zero_sum_vector(free: Floats, size: int) -> Transformed:
-    return _zero_sum(free), _ZERO
+    return _zero_sum(free), ZERO
 
 
 def _zero_sum_matrix(free: Floats, rows: int, columns: int) -> Transformed:
     """Stan's basis for matrices has the first coordinate of Helmert's last."""
     value = _zero_sum(_zero_sum(_by_columns(free, rows - 1, columns - 1)).mT).mT
-    return np.roll(value, (-1, -1), (-2, -1)), _ZERO
+    return np.roll(value, (-1, -1), (-2, -1)), ZERO
 
 
 def _simplex(free: Floats, size: int) -> Transformed:
@@ -208,7 +208,7 @@ def _bounded(free: Any, lower: Any, upper: Any) -> Transformed:
         return _between(free, lower, upper)
     if has_lower:
         return lower + np.exp(free), _total(free)
-    return (upper - np.exp(free), _total(free)) if has_upper else (free, _ZERO)
+    return (upper - np.exp(free), _total(free)) if has_upper else (free, ZERO)
 
 
 def _bounded_by_element(free: Floats, lower: Floats, upper: Floats) -> Transformed:
@@ -246,19 +246,19 @@ def constrain(
     if lower is not None or upper is not None:
         lower = -math.inf if lower is None else _fitted("the lower bound", lower, shape)
         upper = math.inf if upper is None else _fitted("the upper bound", upper, shape)
-        return _bounded(value, lower, upper) if free.size else (value.copy(), _ZERO)
+        return _bounded(value, lower, upper) if free.size else (value.copy(), ZERO)
     if offset is not None or multiplier is not None:
         offset = 0 if offset is None else _fitted("the offset", offset, shape)
         multiplier = 1 if multiplier is None else _fitted("the multiplier", multiplier, shape)
         return _affine(value, offset, multiplier)
-    return value.copy() if shape else value, _ZERO
+    return value.copy() if shape else value, ZERO
 
 
 def _structured(word: str, free: Floats, shape: Shape) -> Transformed:
     structure = _STRUCTURES[word]
     array, own = shape[: -structure.dimensions], shape[-structure.dimensions :]
     if 0 in array:
-        return np.empty(shape), _ZERO
+        return np.empty(shape), ZERO
     if min(own) < structure.smallest:
         raise FatalError(f"a {word} has the size {min(own)}, but must have at least 1")
     return structure.transform(free.reshape(*array, free.size // math.prod(array)), *own)

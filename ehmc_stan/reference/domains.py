@@ -7,11 +7,10 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf
 
 from ehmc_stan.core.arrays import Floats
+from ehmc_stan.language.library.checks import CONSTRAINT_TOLERANCE
 from ehmc_stan.reference.failures import DomainError, FatalError
 
-# Stan's tolerance for sums, norms and symmetry.
-TOLERANCE = 1e-8
-_TINY, _HUGE = math.nextafter(0, 1), math.nextafter(math.inf, 0)
+_TINY, _HUGE = float(np.finfo(float).smallest_subnormal), float(np.finfo(float).max)
 
 
 class Interval(NamedTuple):
@@ -76,7 +75,7 @@ def check_size(name: str, size: int, expected: int) -> None:
 
 
 def _check_total(what: str, name: str, total: Any, expected: int) -> None:
-    close = abs(total - expected) <= TOLERANCE
+    close = abs(total - expected) <= CONSTRAINT_TOLERANCE
     require(f"the {what} of {name}", total, close, str(expected))
 
 
@@ -157,14 +156,14 @@ def check_covariance(name: str, value: Floats) -> None:
         if not len(matrix):
             raise FatalError(f"{element} has no rows, but must have at least one")
         if len(matrix) == 1:
-            require(element, matrix, matrix > TOLERANCE, "above", TOLERANCE)
+            require(element, matrix, matrix > CONSTRAINT_TOLERANCE, "above", CONSTRAINT_TOLERANCE)
         cholesky_factor(element, matrix)
 
 
 def check_correlation(name: str, value: Floats) -> None:
     if value.size:
         off_diagonal = ~np.eye(value.shape[-1], dtype=bool)
-        require(name, value, (abs(value - 1) <= TOLERANCE) | off_diagonal, "1")
+        require(name, value, (abs(value - 1) <= CONSTRAINT_TOLERANCE) | off_diagonal, "1")
         check_covariance(name, value)
 
 
@@ -172,7 +171,7 @@ def cholesky_factor(name: str, matrix: Floats) -> Floats:
     """Factor a square matrix, which must be symmetric and positive definite."""
     if not matrix.size:
         return matrix
-    symmetric = abs(matrix - matrix.T) <= TOLERANCE
+    symmetric = abs(matrix - matrix.T) <= CONSTRAINT_TOLERANCE
     if not symmetric.all():
         symmetric |= np.eye(len(matrix), dtype=bool)
         require(name, matrix, symmetric, "the same as across the diagonal,", matrix.T)

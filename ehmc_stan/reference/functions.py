@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from ehmc_stan.language.library.checks import CONSTRAINT_TOLERANCE
 from ehmc_stan.language.types import INT, Type
 from ehmc_stan.reference.containers import Array, Slice, indexed, product, quotient, remainder
 from ehmc_stan.reference.failures import DomainError, FatalError
@@ -20,7 +21,6 @@ Function = Callable[..., Any]
 
 _REAL = np.float64
 # Stan takes a matrix for symmetric if its two triangles differ by no more than this.
-_SYMMETRY = 1e-8
 
 
 def _within(name: str, function: Function, lower: float, upper: float = np.inf) -> Function:
@@ -132,7 +132,7 @@ def _span(first: int, count: int) -> Slice:
 def _square(name: str, matrix: Array, symmetric: bool = False) -> Array:
     if matrix.shape[0] != matrix.shape[1]:
         raise FatalError(f"{name}: the matrix must be square, but has the sizes {matrix.shape}")
-    if symmetric and not (abs(matrix - matrix.T) <= _SYMMETRY).all():
+    if symmetric and not (abs(matrix - matrix.T) <= CONSTRAINT_TOLERANCE).all():
         raise DomainError(f"{name}: the matrix is not symmetric")
     return matrix
 

@@ -1,5 +1,6 @@
 """The distributions of vectors, matrices and categories."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -256,7 +257,7 @@ def _check_wishart(y: Floats, nu: Any, scale: Floats) -> None:
 
 
 def _log_multivariate_gamma(size: int, x: Any) -> Any:
-    return 0.25 * size * (size - 1) * LOG_PI + gammaln(x - 0.5 * np.arange(size)).sum()
+    return 0.5 * math.comb(size, 2) * LOG_PI + gammaln(x - 0.5 * np.arange(size)).sum()
 
 
 def _wishart_lpdf(y: Floats, nu: Any, scale: Floats) -> Terms:

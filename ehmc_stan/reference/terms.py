@@ -24,7 +24,7 @@ ALL, CONSTANT = "*", ""
 # Stands before the checks that Stan makes only if it has a term to evaluate.
 NO_TERM = (CONSTANT, 0)
 
-_ZERO, _LOG_ZERO = np.float64(0), np.float64(-np.inf)
+ZERO, _LOG_ZERO = np.float64(0), np.float64(-np.inf)
 _sum = np.add.reduce
 
 
@@ -104,14 +104,14 @@ class Elementwise:
         if not count or (varying is not None and True not in varying):
             if self._checked is Checked.ALWAYS or (count and self._checked is Checked.UNLESS_EMPTY):
                 self._check(arguments)
-            return _ZERO
+            return ZERO
         self._check(arguments)
         if self._impossible:
             outside = self._impossible(*arguments)
             if np.count_nonzero(outside) if type(outside) is np.ndarray else outside:
                 return _LOG_ZERO
         shared, formulas = self._plans.get(varying) or self._plan(varying)
-        total = _ZERO
+        total = ZERO
         for formula, pick in formulas:
             term = formula(*pick(arguments))
             if type(term) is np.ndarray:
@@ -135,7 +135,7 @@ class Joint:
         self._names = tuple(inspect.signature(terms).parameters)
 
     def log_density(self, arguments: tuple[Any, ...], varying: Varying) -> np.float64:
-        terms, total = self._terms(*arguments), _ZERO
+        terms, total = self._terms(*arguments), ZERO
         varying = None if self._always_whole else varying
         names = set(itertools.compress(self._names, varying or ()))
         try:

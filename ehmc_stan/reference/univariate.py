@@ -22,8 +22,7 @@ from ehmc_stan.reference.domains import (
 )
 from ehmc_stan.reference.terms import Checked, Elementwise
 
-LOG_2, LOG_PI, LOG_SQRT_2PI = math.log(2), math.log(math.pi), 0.5 * math.log(2 * math.pi)
-_SQRT_2 = math.sqrt(2)
+LOG_2, LOG_PI, LOG_SQRT_2PI = math.log(2), math.log(math.pi), math.log(math.sqrt(math.tau))
 
 _ANY, _FINITE = ("variate", NUMBER), ("variate", FINITE)
 _NONNEGATIVE, _POSITIVE = ("variate", NONNEGATIVE), ("variate", POSITIVE)
@@ -62,7 +61,7 @@ def _logistic_kernel(y: Any, mu: Any, sigma: Any) -> Any:
 
 def _exp_mod_normal_kernel(y: Any, mu: Any, sigma: Any, rate: Any) -> Any:
     shift = rate * sigma * sigma
-    return rate * (mu - y + 0.5 * shift) + log(erfc((mu - y + shift) / (_SQRT_2 * sigma)))
+    return rate * (mu - y + 0.5 * shift) + log(erfc((mu - y + shift) / (math.sqrt(2) * sigma)))
 
 
 def _log_mean_kernel(n: Any, eta: Any, phi: Any) -> Any:
@@ -134,7 +133,7 @@ _ON_THE_LINE = (
         "skew_normal",
         {"y": _ANY, "mu": _LOCATION, "sigma": _ANY_SCALE, "alpha": ("shape", FINITE)},
         *(-LOG_SQRT_2PI, _minus_log_scale, _normal_kernel),
-        lambda y, mu, sigma, alpha: log(erfc(alpha * (mu - y) / (_SQRT_2 * sigma))),
+        lambda y, mu, sigma, alpha: log(erfc(alpha * (mu - y) / (math.sqrt(2) * sigma))),
     ),
     Elementwise(
         "exp_mod_normal",

@@ -18,7 +18,7 @@ from ehmc_stan.language.traversal import rebuilt
 
 _FATAL = ("check_size", "check_match", "check_square")
 # Stan's tolerance for the constraints of a simplex, a unit vector and a symmetric matrix.
-_TOLERANCE = "1e-8"
+CONSTRAINT_TOLERANCE = 1e-8
 # Each condition fails for a NaN, which reaches the sum.
 _RANGES = {
     "check_number": ("!is_nan({magnitude})", "a number"),
@@ -26,7 +26,10 @@ _RANGES = {
     "check_positive": ("{least} > 0 && {sum} < positive_infinity()", "positive and finite"),
     "check_nonnegative": ("{least} >= 0 && {sum} < positive_infinity()", "finite and at least 0"),
     "check_probability": ("{least} >= 0 && {greatest} <= 1 && {sum} >= 0", "between 0 and 1"),
-    "check_simplex": ("{least} >= 0 && abs({sum} - 1) <= " + _TOLERANCE, "a simplex"),
+    "check_simplex": (
+        "{least} >= 0 && abs({sum} - 1) <= " + str(CONSTRAINT_TOLERANCE),
+        "a simplex",
+    ),
 }
 
 

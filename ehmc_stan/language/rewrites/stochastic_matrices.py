@@ -12,6 +12,7 @@ from itertools import groupby
 from typing import Any
 
 from ehmc_stan.language import tree as t
+from ehmc_stan.language.library.checks import CONSTRAINT_TOLERANCE
 from ehmc_stan.language.parsing import parse_expression, parse_statements
 from ehmc_stan.language.printing import listed, operand, show
 from ehmc_stan.language.rewrites.editing import PREFIX, with_functions
@@ -19,8 +20,6 @@ from ehmc_stan.language.traversal import find, rebuilt, symbols_in
 from ehmc_stan.language.types import INT
 
 ROWS, COLUMNS = "row_stochastic_matrix", "column_stochastic_matrix"
-# How far from 1 Stan lets the sum of a simplex be.
-_TOLERANCE = 1e-8
 
 
 def transposed_parameters(tree: t.Tree) -> tuple[str, ...]:
@@ -160,5 +159,5 @@ def _check(node: t.Declare) -> t.Statement:
     simplex = f"{node.name}[{', '.join(indices)}]"
     place = ', ", ", '.join('":"' if each == ":" else each for each in indices)
     message = f'"{node.name}[", {place}, "] is not a valid simplex: ", {simplex}'
-    is_valid = f"abs(sum({simplex}) - 1) <= {_TOLERANCE} && min({simplex}) >= 0"
+    is_valid = f"abs(sum({simplex}) - 1) <= {CONSTRAINT_TOLERANCE} && min({simplex}) >= 0"
     return parse_statements(f"{loops}if (!({is_valid})) reject({message});", node.line)[0]
