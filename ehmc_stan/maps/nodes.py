@@ -9,151 +9,139 @@ Coordinates are eliminated in batches, children before their parents. In a hiera
 removes the group effects first, and yields the non-centred parameterization.
 """
 
-from collections import Counter, defaultdict
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
 from ehmc_stan.core.arrays import Floats, Integers, Records
 from ehmc_stan.core.transport import NODE, TERM
-from ehmc_stan.maps import node_regression
 from ehmc_stan.maps.inverse import without_nodes
+from ehmc_stan.maps.node_regression import LOG_T, Arrays, fit_node, new_arrays
 
-# With at most this many coordinates remaining, each is a candidate parent of every other.
-ALL_PAIRS_LIMIT = 14
-# Otherwise the coordinates are ranked by how much they look like hyperparameters. The first
-# HYPERPARAMETERS are candidates for all. The first POOL are screened by correlation, and each
-# measure of it nominates BEST_CORRELATED of them.
+# The coordinates are ranked by how much they look like hyperparameters. The first HYPERPARAMETERS
+# are candidate parents of all: enough for a location and a scale at each of three levels. The first
+# POOL are screened by correlation, which keeps the time linear in d. Each measure of correlation
+# nominates BEST_CORRELATED of them, since one alone misses the second of two crossed scales.
 HYPERPARAMETERS, POOL, BEST_CORRELATED = 7, 512, 2
-# Added to score² before its logarithm, as a share of the median, so that zeros are not outliers.
-LOG_OFFSET = 0.01
-# Where the pool cannot hold all coordinates, up to PROBES of them are screened against all others.
-# A difference of index is common if it is found OFFSET_COUNT times.
-PROBES, OFFSET_COUNT = 64, 4
-
-# A term must lower the Fisher divergence by this much divided by √d.
+# Where the pool cannot hold all coordinates, this many are screened against all others. A pattern
+# that a tenth of the coordinates share then shows several times.
+PROBES = 64
+# A term must lower the Fisher divergence by this much divided by √d, to repay its cost in a step.
 SMALLEST_GAIN = 0.02
-# A term is dropped if its final contribution is below this share of that gain or of the loss,
-# whichever is less, plus this multiple of the loss that counts as zero.
-NEGLIGIBLE_SHARE, NEGLIGIBLE_MULTIPLE = 0.1, 100
-
-# The most batches, which bounds the time of a fit.
+# The most batches, which bounds the time where all coordinates depend on one another.
 MOST_BATCHES = 24
-# An eliminated coordinate can no longer be a parent. So its cost is its own loss, plus up to this
-# much for each fit that uses it.
-PARENT_PENALTY = 0.3
 # A coordinate is deferred if its loss exceeds this many times the batch's median, plus
-# SMALLEST_GAIN. Its conditional distribution may be simpler once the others are eliminated.
+# SMALLEST_GAIN. Its conditional distribution may be simpler once the others are eliminated. Without
+# this, nested funnels are left with 7 times the divergence.
 DEFERRAL_RATIO = 5.0
 
 
 class _Fit(NamedTuple):
-    """A fitted node. `parents` gives, for each parent, how much its terms lowered the loss."""
+    """A fitted node."""
 
     scale: float
     floor: float
     terms: list[tuple[int, int, int, float]]
     loss: float
-    parents: dict[int, float]
+    parents: set[int]
 
 
 def _unit_rows(rows: Floats) -> Floats:
-    """Centre and normalize each row, so that the product of two is their correlation."""
-    centred = rows - rows.mean(axis=1, keepdims=True)
-    return np.asarray(centred / (np.linalg.norm(centred, axis=1, keepdims=True) + 1e-300))
+    """Centre and normalize each row in place, so that the product of two is their correlation.
+
+    The result is in single precision, which is enough for ranking and twice as fast.
+    """
+    rows -= rows.mean(axis=1, keepdims=True)
+    rows *= 1 / np.sqrt(np.einsum("ij,ij->i", rows, rows) + 1e-300)[:, None]
+    return rows.astype(np.float32)
 
 
-def _common_offsets(scores: Floats, remaining: Integers, wanted: Integers) -> list[int]:
-    """Give the differences of index at which scores are often strongly correlated.
+def _largest(rows: Floats) -> Integers:
+    """Give the places of each row's BEST_CORRELATED largest elements, which are overwritten."""
+    places = np.empty((len(rows), BEST_CORRELATED), np.int64)
+    for place in places.T:
+        place[:] = rows.argmax(axis=1)
+        rows[np.arange(len(rows)), place] = -1.0
+    return places
+
+
+class _Screen:
+    """The rows whose correlations suggest parents: each coordinate's value, score, log |score|."""
+
+    def __init__(self, u: Floats, scores: Floats) -> None:
+        self.spread, self.values = u.std(axis=1), _unit_rows(u.copy())
+        self.scores, self.logs = np.empty((2, *scores.shape), np.float32)
+        self.rank = np.empty(len(scores))
+        self.update(scores, np.arange(len(scores)))
+
+    def update(self, scores: Floats, changed: Integers) -> None:
+        """Take in the new scores of some coordinates."""
+        rows = scores[changed]
+        self.logs[changed] = _unit_rows(np.log(abs(rows) + 1e-300))
+        self.scores[changed] = _unit_rows(rows)
+        # sd(u)·sd(score) is least for an independent Gaussian, and large for a parent of many.
+        self.rank[changed] = self.spread[changed] * np.sqrt(np.einsum("ij,ij->i", rows, rows))
+
+
+def _common_offsets(screen: _Screen, remaining: Integers, wanted: Integers) -> list[int]:
+    """Give the differences of index at which scores are most often strongly correlated.
 
     They arise where a[i] depends on b[i] in two arrays of parameters.
     """
     probes = wanted[:: -(-len(wanted) // PROBES)]
-    correlation = np.abs(_unit_rows(scores[probes]) @ _unit_rows(scores[remaining]).T)
+    correlation = abs(screen.scores[probes] @ screen.scores[remaining].T)
     correlation[probes[:, None] == remaining] = 0.0
-    partners = remaining[
-        np.argpartition(-correlation, BEST_CORRELATED, axis=1)[:, :BEST_CORRELATED]
-    ]
-    counts = Counter(np.abs(partners - probes[:, None]).ravel().tolist())
-    return [
-        offset for offset, count in counts.most_common(BEST_CORRELATED) if count >= OFFSET_COUNT
-    ]
+    counts = Counter(abs(remaining[_largest(correlation)] - probes[:, None]).ravel().tolist())
+    return [offset for offset, _ in counts.most_common(BEST_CORRELATED)]
 
 
-def _candidates(u: Floats, scores: Floats, remaining: Integers, wanted: Integers) -> list[Integers]:
+def _candidates(screen: _Screen, remaining: Integers, wanted: Integers) -> list[set[int]]:
     """List the candidate parents of each wanted coordinate, among those not yet eliminated.
 
-    Each list ends with the constant 1. Unless few coordinates remain, the candidates are:
+    The candidates are:
 
     - its neighbours in the parameter vector, as in a time series, and those at `_common_offsets`;
     - those whose score is most correlated with its score, which suggests a parent of the mean;
-    - those whose value is most correlated with its log score², which suggests one of the scale;
+    - those whose value is most correlated with its log |score|, which suggests one of the scale;
     - those that rank highest by these two measures over all wanted coordinates;
     - the likeliest hyperparameters.
     """
-    if len(remaining) <= ALL_PAIRS_LIMIT:
-        return [np.append(remaining[remaining != index], len(u) - 1) for index in wanted]
-    # sd(u)·sd(score) is 1 for an independent Gaussian coordinate, and large for a parent of many.
-    pool = remaining[np.argsort(-u[remaining].std(axis=1) * scores[remaining].std(axis=1))[:POOL]]
-    own = scores[wanted]
-    log_squares = np.log(own**2 + LOG_OFFSET * np.median(own**2, axis=1, keepdims=True) + 1e-300)
+    pool = remaining[np.argsort(-screen.rank[remaining])[:POOL]]
     place = np.searchsorted(remaining, wanted)
-    columns = [remaining[place - 1, None], remaining[(place + 1) % len(remaining), None]]
-    for offset in _common_offsets(scores, remaining, wanted) if len(remaining) > POOL else []:
+    own = [remaining[place - 1], remaining[(place + 1) % len(remaining)]]
+    shared = pool[:HYPERPARAMETERS].tolist()
+    for offset in _common_offsets(screen, remaining, wanted) if len(remaining) > POOL else []:
         for partner in (wanted - offset, wanted + offset):
-            columns.append(np.where(np.isin(partner, remaining), partner, wanted)[:, None])
-    for mine, theirs in ((own, scores[pool]), (log_squares, u[pool])):
-        correlation = np.abs(_unit_rows(mine) @ _unit_rows(theirs).T)
-        correlation[wanted[:, None] == pool] = 0.0
+            own.append(np.where(np.isin(partner, remaining), partner, wanted))
+    itself = np.nonzero(wanted[:, None] == pool)
+    for mine, theirs in ((screen.scores, screen.scores), (screen.logs, screen.values)):
+        squares = np.square(mine[wanted] @ theirs[pool].T)
+        squares[itself] = 0.0
         # A parent that many share may correlate weakly with each, but stands out in the sum.
-        shared = pool[np.argsort(-(correlation**2).sum(axis=0))[:BEST_CORRELATED]]
-        columns.append(np.tile(shared, (len(wanted), 1)))
-        columns.append(
-            pool[np.argpartition(-correlation, BEST_CORRELATED, axis=1)[:, :BEST_CORRELATED]]
-        )
-    columns.append(np.tile(np.append(pool[:HYPERPARAMETERS], len(u) - 1), (len(wanted), 1)))
-    rows = np.hstack(columns).tolist()
-    return [np.array(sorted(set(row) - {i})) for i, row in zip(wanted.tolist(), rows, strict=True)]
+        shared += pool[np.argsort(-squares.sum(axis=0))[:BEST_CORRELATED]].tolist()
+        own.extend(pool[_largest(squares)].T)
+    return [{*row, *shared} for row in np.transpose(own).tolist()]
 
 
-def _fit(u: Floats, scores: Floats, index: int, parents: Integers, work: Floats) -> _Fit:
-    """Fit one coordinate's node, and drop the terms that turn out not to matter."""
-    one, score = len(u) - 1, scores[index]
-    tolerance = SMALLEST_GAIN / np.sqrt(one)
-    terms = np.zeros(node_regression.MOST_TERMS + 1, TERM)
-    terms[0] = (one, one, 0, 0.0)
-    small = np.zeros((node_regression.SMALL_ROWS, node_regression.PARAMETERS))
-    ratio = (u[index] @ u[index] + 1e-300) / (score @ score + 1e-300)
-    small[node_regression.CURRENT, node_regression.LOG_SCALE] = 0.25 * np.log(ratio)
-    count, loss = node_regression.fit_node(u, score, index, parents, tolerance, terms, work, small)
-    # A term that later ones made redundant would still constrain the order of elimination.
-    negligible = (
-        NEGLIGIBLE_SHARE * min(tolerance, loss) + NEGLIGIBLE_MULTIPLE * node_regression.EXACT
-    )
-    effects, gains = small[node_regression.TRIAL].tolist(), small[node_regression.GAINS].tolist()
-    kept, used = [], defaultdict[int, float](float)
-    for k, term in enumerate(terms[: count if loss < np.inf else 0].tolist()):
-        if k == 0 or effects[k] > negligible:
-            kept.append(term)
-            for parent in {term[0], term[1]} - {one}:
-                used[parent] += gains[k]
-    log_scale, floor = small[node_regression.CURRENT, : node_regression.WEIGHTS].tolist()
-    return _Fit(np.exp(log_scale), floor, kept, loss, used)
+def _fit(u: Floats, score: Floats, index: int, candidates: set[int], arrays: Arrays) -> _Fit:
+    """Fit one coordinate's node."""
+    one = len(u) - 1
+    parents, tolerance = np.array([*sorted(candidates - {index}), one]), SMALLEST_GAIN / one**0.5
+    count, loss, scale, floor = fit_node(u, score, index, parents, tolerance, *arrays)
+    terms = arrays[0][:count].tolist()
+    return _Fit(scale, floor, terms, loss, {i for term in terms for i in term[:2]} - {one})
 
 
 def _next_batch(fits: dict[int, _Fit]) -> list[int]:
     """Choose coordinates to eliminate together, none of them a parent of another.
 
-    The choice is greedy, and prefers those that fit well and that few others depend on.
+    The choice is greedy, and prefers those that fit well.
     """
-    cost = {index: fit.loss for index, fit in fits.items()}
-    for fit in fits.values():
-        for parent, gain in fit.parents.items():
-            cost[parent] += PARENT_PENALTY * min(gain, 1.0)
     batch: set[int] = set()
     needed: set[int] = set()
-    for index in sorted(fits, key=cost.__getitem__):
-        parents = fits[index].parents.keys()
+    for index in sorted(fits, key=lambda index: fits[index].loss):
+        parents = fits[index].parents
         if parents and index not in needed and batch.isdisjoint(parents):
             batch.add(index)
             needed.update(parents)
@@ -167,13 +155,24 @@ def _pack(fitted: list[tuple[int, _Fit]]) -> tuple[Records, Records]:
     nodes, terms = [], list[tuple[int, int, int, float]]()
     for index, fit in fitted:
         first = len(terms)
-        terms += [
-            (a, b, 0, weight) for a, b, gate, weight in fit.terms if gate == node_regression.LOG_T
-        ]
+        terms += [(a, b, 0, weight) for a, b, gate, weight in fit.terms if gate == LOG_T]
         middle = len(terms)
-        terms += [term for term in fit.terms if term[2] != node_regression.LOG_T]
+        terms += [term for term in fit.terms if term[2] != LOG_T]
         nodes.append((index, first, middle, len(terms), fit.scale, fit.floor))
     return np.array(nodes, NODE), np.array(terms, TERM)
+
+
+def _eliminate(
+    batch: list[tuple[int, _Fit]], parents: list[int], u: Floats, scores: Floats
+) -> None:
+    """Replace the scores of a batch's parents by their marginal ones. No other row is needed."""
+    rows = np.array(parents + [index for index, _ in batch])
+    place = np.full(len(u), len(rows))
+    place[rows] = np.arange(len(rows))
+    nodes, terms = _pack(batch)
+    nodes["index"] = place[nodes["index"]]
+    terms["parent"], terms["other"] = place[terms["parent"]], place[terms["other"]]
+    scores[parents] = without_nodes(nodes, terms, u[rows].T, scores[rows].T)[1].T[: len(parents)]
 
 
 def fit_nodes(values: Floats, scores: Floats) -> tuple[Records, Records]:
@@ -183,23 +182,28 @@ def fit_nodes(values: Floats, scores: Floats) -> tuple[Records, Records]:
     """
     count, dimension = values.shape
     remaining = stale = np.arange(dimension)
-    work = np.zeros((node_regression.WORK_ROWS, count))
-    u, by_coordinate = np.ones((2, dimension + 1, count))
+    u, by_coordinate = np.ones((dimension + 1, count)), scores.T.copy()
+    u[:-1], arrays = values.T, new_arrays(count)
     fits: dict[int, _Fit] = {}
     eliminated: list[tuple[int, _Fit]] = []
+    # Screening would nominate nearly all of a few coordinates.
+    screen = _Screen(u[:-1], by_coordinate) if dimension > 2 * HYPERPARAMETERS else None
     for _ in range(MOST_BATCHES):
-        u[remaining], by_coordinate[remaining] = values.T[remaining], scores.T[remaining]
-        for index, parents in zip(
-            stale, _candidates(u, by_coordinate, remaining, stale), strict=True
-        ):
-            fits[int(index)] = _fit(u, by_coordinate, int(index), parents, work)
+        if screen and len(remaining) > 2 * HYPERPARAMETERS:
+            candidates = _candidates(screen, remaining, stale)
+        else:
+            candidates = [set(remaining.tolist())] * len(stale)
+        for index, parents in zip(stale.tolist(), candidates, strict=True):
+            fits[index] = _fit(u, by_coordinate[index], index, parents, arrays)
         batch = [(index, fits.pop(index)) for index in _next_batch(fits)]
         if not batch:
             break
-        values, scores = without_nodes(*_pack(batch), values, scores)
         eliminated += batch
         removed = {index for index, _ in batch}
         changed = set().union(*(fit.parents for _, fit in batch))
+        _eliminate(batch, sorted(changed), u, by_coordinate)
+        if screen:
+            screen.update(by_coordinate, np.array(sorted(changed)))
         remaining = np.array(sorted(fits))
         stale = np.array(
             [

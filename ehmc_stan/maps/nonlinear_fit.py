@@ -7,11 +7,10 @@ from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.maps.inverse import undo_nonlinear, without_nodes
 from ehmc_stan.maps.nodes import fit_nodes
-from ehmc_stan.maps.shapes import fit_shapes
+from ehmc_stan.maps.shape_fit import SMALLEST_GAIN, fit_shapes
 
-# Shapes are tried on at most this many coordinates, and only where the nonlinear part of the scaled
-# score has at least this variance.
-MOST_SHAPES, SMALLEST_NONLINEARITY = 12, 0.02
+# Shapes are tried on at most this many coordinates, which bounds their cost in a leapfrog step.
+MOST_SHAPES = 12
 
 
 def _shape_candidates(values: Floats, scores: Floats) -> list[int]:
@@ -20,18 +19,26 @@ def _shape_candidates(values: Floats, scores: Floats) -> list[int]:
     A Gaussian's score is linear. So each score is regressed on √(1 + y²), for skew, and tanh y, for
     the weight of the tails, after both are made orthogonal to 1 and y.
     """
-    y = (values - values.mean(axis=0)) / values.std(axis=0)
-    residual = scores - scores.mean(axis=0)
-    residual = residual * np.sqrt(values.std(axis=0) / residual.std(axis=0))
-    basis = [np.ones_like(y), y]
-    gain = np.zeros(y.shape[1])
-    for feature in (np.sqrt(1 + y * y), np.tanh(y)):
+    count = len(values)
+
+    def products(first: Floats, second: Floats) -> Floats:
+        return np.asarray(np.einsum("ij,ij->j", first, second) / count)
+
+    y, scores = values - values.mean(axis=0), scores - scores.mean(axis=0)
+    variance = products(y, y)
+    y /= np.sqrt(variance)
+    even, odd = np.sqrt(1 + y * y), np.tanh(y)
+    basis, gain = [y], np.zeros(len(variance))
+    for feature in (even, odd):
+        feature -= feature.mean(axis=0)
         for earlier in basis:
-            feature = feature - earlier * (feature * earlier).mean(axis=0)
-        basis.append(feature / feature.std(axis=0))
-        gain += (basis[-1] * residual).mean(axis=0) ** 2
+            feature -= earlier * products(feature, earlier)
+        feature /= np.sqrt(products(feature, feature))
+        basis.append(feature)
+        gain += products(feature, scores) ** 2
+    gain *= np.sqrt(variance / products(scores, scores))
     order = np.argsort(-gain)[:MOST_SHAPES]
-    return [int(i) for i in order if gain[i] > SMALLEST_NONLINEARITY]
+    return [int(i) for i in order if gain[i] > SMALLEST_GAIN]
 
 
 def fit_nonlinear(base: Transport, sample: ScoredPoints) -> Transport:
