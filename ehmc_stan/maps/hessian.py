@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ehmc_stan.core.arrays import Floats, Integers
-from ehmc_stan.maps.probes import group_vectors, multiply, site_at
+from ehmc_stan.maps.probes import STEP, Site, products, scores_at
 from ehmc_stan.maps.sparsity import Pattern
 from ehmc_stan.parallel.tasks import Runner
 
@@ -42,14 +42,17 @@ class SparseHessian:
         order = np.argsort(-self.degrees, kind="stable")
         colours, rank = colour(self.graph, order), np.argsort(order)
         self.cost = int(colours.max()) + 2
-        self._vectors = group_vectors(colours, self.cost - 1)
+        # The last probe moves no coordinate.
+        self._moves = colours == np.arange(self.cost)[:, None]
         i, j = np.repeat(np.arange(len(order)), self.degrees), self.graph.indices
         earlier, later = np.where(rank[i] < rank[j], (i, j), (j, i))
         self._places, self._elements = (colours[earlier], later), (i, j)
 
     def at(self, runner: Runner, position: Floats, scale: Floats, unit: Floats) -> sparse.csr_array:
         """Give the Hessian with respect to θ / unit. `scale` has the conditional deviations."""
-        site, (i, j) = site_at(runner, position, scale, self.background), self._elements
-        products = multiply(runner, site, self._vectors).toarray()
-        values = products[self._places] * (unit / scale)[i] * (unit / scale)[j]
+        steps, (i, j) = self._moves * (STEP * scale), self._elements
+        scores, ratio = scores_at(runner, position + steps), unit / scale
+        site = Site(position, scores[-1], scale, self.background)
+        values = products(site, steps, scores)[self._places]
+        values *= (abs(values) > STEP**2) * ratio[i] * ratio[j]
         return sparse.csr_array((values, self.graph.indices, self.graph.indptr), self.graph.shape)

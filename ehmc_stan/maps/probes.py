@@ -3,15 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from ehmc_stan.core.arrays import Floats, Integers
+from ehmc_stan.core.arrays import Booleans, Floats, Integers
 from ehmc_stan.parallel.evaluation import FULL_WIDTH_POINTS, evaluate, evaluate_here
 from ehmc_stan.parallel.tasks import Runner, TaskContext
 
-# The step of a difference, in conditional standard deviations. It is also about the relative error.
+# The step of a difference, in conditional standard deviations. It is also about the relative error,
+# and leaves room for the rounding error of a gradient that sums many terms.
 STEP = 1e-4
-# The most probes of one job, which bounds its memory.
+# The most probes of one job, which bounds its memory to a few megabytes in 10,000 dimensions.
 BLOCK = 16
 
 
@@ -31,49 +31,56 @@ class Site(NamedTuple):
     background: Floats
 
 
-def site_at(runner: Runner, position: Floats, scale: Floats, background: Floats) -> Site:
-    _, scores, log_densities = evaluate(runner, position[None])
-    if not np.isfinite(log_densities[0]):
+def products(site: Site, steps: Floats, scores: Floats) -> Floats:
+    """Give the Hessian's products from the scores at the site plus each row of `steps`."""
+    found = site.score - scores
+    if len(site.background):
+        found -= steps @ site.background.T @ site.background
+    found *= site.scale / STEP
+    return found
+
+
+def scores_at(runner: Runner, positions: Floats) -> Floats:
+    """Give the score at each row."""
+    _, scores, log_densities = evaluate(runner, positions)
+    if not np.isfinite(log_densities).all():
         raise ProbeError
-    return Site(position, scores[0], scale, background)
+    return scores
 
 
-def _multiply(
-    context: TaskContext, site: Site, vectors: sparse.csr_array, smallest: float
-) -> sparse.csr_array | None:
-    steps = vectors.toarray() * (STEP * site.scale)
+def site_at(runner: Runner, position: Floats, scale: Floats, background: Floats) -> Site:
+    return Site(position, scores_at(runner, position[None])[0], scale, background)
+
+
+def _respond(
+    context: TaskContext, site: Site, groups: Integers, weights: Floats, count: int, smallest: float
+) -> Booleans | None:
+    steps = (groups == np.arange(count)[:, None]) * (STEP * site.scale * weights)
     _, scores, log_densities = evaluate_here(context, site.position + steps)
     if not np.isfinite(log_densities).all():
         return None
-    products = site.score - scores
-    if len(site.background):
-        products -= steps @ site.background.T @ site.background
-    products *= site.scale / STEP
-    row, column = np.nonzero(abs(products) > smallest)
-    starts = np.searchsorted(row, np.arange(len(products) + 1))
-    return sparse.csr_array((products[row, column], column, starts), shape=products.shape)
+    return abs(products(site, steps, scores)) > smallest
 
 
-def multiply(
-    runner: Runner, site: Site, vectors: sparse.csr_array, smallest: float = STEP**2
-) -> sparse.csr_array:
-    """Give the product of each row with the Hessian, without the elements below `smallest`."""
-    size = max(1, min(BLOCK, FULL_WIDTH_POINTS // runner.width))
-    firsts = range(0, vectors.shape[0], size)
-    blocks = runner.map(_multiply, [(site, vectors[n : n + size], smallest) for n in firsts])
-    if any(block is None for block in blocks):
+def responses(
+    runner: Runner, site: Site, groups: Integers, weights: Floats, smallest: float
+) -> Booleans:
+    """Mark, in a row for each group, the scores that change by more than `smallest` with it.
+
+    A group's coordinates move together, by their `weights`. Those of group −1 never move.
+    """
+    size, count = max(1, min(BLOCK, FULL_WIDTH_POINTS // runner.width)), int(groups.max()) + 1
+    jobs = [
+        (site, groups - n, weights, min(size, count - n), smallest) for n in range(0, count, size)
+    ]
+    blocks = [block for block in runner.map(_respond, jobs) if block is not None]
+    if len(blocks) < len(jobs):
         raise ProbeError
-    return sparse.vstack(blocks, format="csr")
-
-
-def group_vectors(groups: Integers, count: int, weights: Floats | None = None) -> sparse.csr_array:
-    """Give one row for each group, which is non-zero at the coordinates that belong to it."""
-    values = np.ones(len(groups)) if weights is None else weights
-    return sparse.csr_array((values, (groups, np.arange(len(groups)))), shape=(count, len(groups)))
+    return np.concatenate(blocks)
 
 
 def columns(runner: Runner, site: Site, indices: Integers) -> Floats:
     """Give some whole columns of the Hessian, one a row."""
-    shape = len(indices), len(site.position)
-    units = sparse.csr_array((np.ones(len(indices)), indices, np.arange(len(indices) + 1)), shape)
-    return np.asarray(multiply(runner, site, units).toarray())
+    steps = (indices[:, None] == np.arange(len(site.scale))) * (STEP * site.scale)
+    found = products(site, steps, scores_at(runner, site.position + steps))
+    return np.asarray(found * (abs(found) > STEP**2))

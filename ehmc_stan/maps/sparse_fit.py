@@ -32,16 +32,21 @@ from ehmc_stan.maps.sparse_table import with_factors, with_offsets
 from ehmc_stan.maps.sparsity import find_pattern
 from ehmc_stan.parallel.tasks import Runner
 
-# This many coordinates are examined as hyperparameters. One is taken if it causes this much Fisher
-# divergence, and this share of the whole, since each adds a pass over the factor to every step.
-CANDIDATES, SMALLEST_GAIN, GAIN_SHARE = 40, 0.15, 0.03
-# The points on which the divergence of the latent part is estimated.
+# A coordinate is taken as a hyperparameter if it causes this much Fisher divergence, and this share
+# of the whole, since each adds a pass over the factor to every step.
+SMALLEST_GAIN, GAIN_SHARE = 0.15, 0.03
+# The points on which a divergence is estimated. It sums over many coordinates, so a few suffice.
 FEW_POINTS = 8
-# The weights that are dropped may add this share of the Fisher divergence, or of 1 if that is more.
-PRUNED_SHARE = 0.1
-# The step along a hyperparameter, in its standard deviations. It is shorter if any coordinate would
-# move by more than one conditional standard deviation of its own.
+# The weights that are dropped may change z by a mean square of this share of the Fisher divergence,
+# or of 1 if that is more. The error enters the score too, so it adds a tenth to the divergence.
+PRUNED_SHARE = 0.025
+# The step along a hyperparameter, in its standard deviations: a whole one fits worse. It is shorter
+# if any coordinate would move by more than one conditional standard deviation of its own.
 STEP = 0.25
+
+
+def _few(rows: Floats) -> Floats:
+    return rows[:: -(-len(rows) // FEW_POINTS)]
 
 
 def _directions(
@@ -51,21 +56,21 @@ def _directions(
     directions = np.zeros((len(given), hessian.shape[0]))
     directions[np.arange(len(given)), given] = 1.0
     if len(given):
-        directions[:, order] = -factor.solver.solve(hessian[given][:, order].T.toarray()).T
+        directions[:, order] = -factor.solve((hessian @ directions.T)[order].T)
     return directions
 
 
 def _divergences(order: Integers, factor: Factor, residuals: Floats) -> Floats:
     """Give the Fisher divergence that each row of residual scores leaves under a factor."""
     rows = residuals[:, order]
-    return np.asarray(np.einsum("ij,ji->i", rows, factor.solver.solve(rows.T.copy())))
+    return np.asarray(np.einsum("ij,ij->i", rows, factor.solve(rows)))
 
 
 def _candidates(hessian: sparse.csr_array, residuals: Floats) -> Integers:
-    """List the best connected coordinates, and those whose scores are furthest from linear."""
+    """List the √d best connected coordinates, and the √d whose scores are furthest from linear."""
     degrees, gains = np.diff(hessian.indptr), residuals.var(axis=0)
-    able = np.flatnonzero((degrees > 2 * np.quantile(degrees, 0.25)) & (gains > SMALLEST_GAIN))
-    most = min(CANDIDATES, len(degrees) // 8)
+    able = np.flatnonzero((degrees > np.median(degrees)) & (gains > SMALLEST_GAIN))
+    most = int(len(degrees) ** 0.5)
     return np.union1d(*(able[np.argsort(-size[able])[:most]] for size in (degrees, gains)))
 
 
@@ -80,7 +85,7 @@ class _Split(NamedTuple):
 
 
 def _split(
-    hessian: sparse.csr_array, order: Integers, loose: Booleans, residuals: Floats, most: int
+    hessian: sparse.csr_array, order: Integers, loose: Booleans, residuals: Floats, nonlinear: bool
 ) -> _Split:
     """Choose the hyperparameters: coordinates that change the curvature of the others.
 
@@ -90,10 +95,10 @@ def _split(
     candidates = _candidates(hessian, residuals)
     order = order[~np.isin(order, candidates)]
     factor, added = positive_factor(hessian[order][:, order], loose[order])
-    total = _divergences(order, factor, residuals[:: -(-len(residuals) // FEW_POINTS)]).mean()
+    total = _divergences(order, factor, _few(residuals)).mean()
     gains = (residuals @ _directions(hessian, order, factor, candidates).T).var(axis=0)
     ascending = candidates[np.argsort(gains)]
-    cut = len(gains) - min(most, int((gains > max(SMALLEST_GAIN, GAIN_SHARE * total)).sum()))
+    cut = len(gains) - nonlinear * int((gains > max(SMALLEST_GAIN, GAIN_SHARE * total)).sum())
     # The other candidates are eliminated last. From the first that is not Gaussian enough to have a
     # pivot, they are left to the linear layer.
     order, added = np.append(order, ascending[:cut]), np.append(added, np.zeros(cut))
@@ -156,9 +161,12 @@ class SparseFitter:
         x /= spread
         hessian = probes.at(runner, center, scale, spread)
         background = probes.background * spread
-        residuals = sample.scores * spread + x @ hessian + x @ background.T @ background
+        residuals = sample.scores * spread
+        residuals += (hessian @ x.T).T
+        if len(background):
+            residuals += x @ background.T @ background
         hyperparameters, order, added, loose, factor = _split(
-            hessian, order, loose, residuals, CANDIDATES if nonlinear else 0
+            hessian, order, loose, residuals, nonlinear
         )
         self.cost, moved = probes.cost * (1 + len(hyperparameters)), []
         for direction in _directions(hessian, order, factor, hyperparameters):
@@ -169,5 +177,5 @@ class SparseFitter:
         central = np.argsort((x[:, hyperparameters] ** 2).sum(axis=1))[:FEW_POINTS]
         budget = PRUNED_SHARE * max(1.0, _divergences(order, factor, residuals[central]).min())
         base = linear.identity(len(center))._replace(center=center, spread=spread)
-        layer = with_factors(base, hyperparameters, order, factor, moved, budget, x)
+        layer = with_factors(base, hyperparameters, order, factor, moved, budget, _few(x))
         return with_offsets(layer, sample)

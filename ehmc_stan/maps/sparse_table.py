@@ -1,7 +1,6 @@
 """The coefficients of a sparse layer, from Cholesky factors and from a sample."""
 
 import numpy as np
-from scipy import sparse
 
 from ehmc_stan.core.arrays import Floats, Integers
 from ehmc_stan.core.particles import ScoredPoints
@@ -16,10 +15,16 @@ STEEPEST = 2.0
 # The weights follow a hyperparameter for as far as it changes any log scale by this much. Further
 # on, straight lines would make the recursion explosive.
 REACH = 0.5
-# The points on which the effect of dropping weights is measured.
-PRUNING_POINTS = 64
-# A lead is shrunk to zero unless its squared t statistic is above this (James and Stein).
+# A lead is shrunk to zero unless its squared t statistic is above this (James and Stein). Noise
+# passes it in about one row of 70.
 SHRINKAGE = 6.0
+
+
+def _weights_at(factor: Factor, wanted: Integers) -> Floats:
+    """Give the weights with these keys. A factor does not list those that are zero."""
+    keys, values = factor.weights()
+    places = np.searchsorted(keys, wanted)
+    return np.where(np.append(keys, -1)[places] == wanted, np.append(values, 0.0)[places], 0.0)
 
 
 def with_factors(
@@ -33,33 +38,31 @@ def with_factors(
 ) -> Transport:
     """Add the sparse layer of a factor, and of those `moved` a step along each `given` coordinate.
 
-    The weights that matter least are dropped, until they would add `budget` to the divergence at
-    the points `x`.
+    The weights that matter least are dropped, until they would change z by a mean square of
+    `budget` at the few points `x`.
     """
     dimension = len(base.shift)
     # The rows are applied in the reverse of the order of elimination.
-    weights = factor.weights.tocoo()
-    i, j, values = weights.row[::-1], weights.col[::-1], weights.data[::-1]
-    slopes = [(each.weights[i, j] - values) / step if len(i) else values for step, each in moved]
-    planes = np.array([values, *slopes])
+    keys, values = factor.weights()
+    keys, values = keys[::-1], values[::-1]
+    i, j = np.divmod(keys, len(order))
+    planes = np.array(
+        [values, *((_weights_at(each, keys) - values) / step for step, each in moved)]
+    )
     changes = [np.nan_to_num(np.log(each.pivots / factor.pivots)) / step for step, each in moved]
     log_scales = -0.5 * np.array([np.log(factor.pivots), *changes])
     log_scales[1:] = log_scales[1:].clip(-STEEPEST, STEEPEST)
     effects = (planes**2).sum(axis=0) * factor.pivots[i]
-    # An error in the factor enters both a point's z and its score.
-    ascending, budget = np.argsort(effects), budget / 4
-    allowed = budget
+    ascending, allowed = np.argsort(effects), budget
     cumulative, root = np.cumsum(effects[ascending]), np.sqrt(factor.pivots[i])
-    points = x[:: -(-len(x) // PRUNING_POINTS)].T.copy()
+    parts = values * root * x[:, order[j]]
     while True:
         # The parents of a row are correlated, so together their weights can matter much more.
         dropped, kept = np.split(ascending, [np.searchsorted(cumulative, allowed)])
-        error = sparse.coo_array(
-            ((values * root)[dropped], (i[dropped], order[j[dropped]])), (dimension, dimension)
-        )
-        if not ((error @ points) ** 2).sum(axis=0).mean() > budget:
+        errors = [np.bincount(i[dropped], part[dropped]) for part in parts]
+        if not sum(error @ error for error in errors) > budget * len(x):
             break
-        allowed /= 3
+        allowed /= 2
     kept.sort()
     rows = np.zeros(dimension, ROW)
     rows["index"] = np.append(given, order[::-1])
@@ -67,7 +70,7 @@ def with_factors(
     table = np.zeros((len(planes), 2 * dimension + len(kept)))
     table[:, len(given) : dimension] = log_scales[:, ::-1]
     table[:, 2 * dimension :] = planes[:, kept]
-    rows["damping"][: len(given)] = np.quantile(abs(log_scales[1:]), 0.99, axis=1) / REACH
+    rows["damping"][: len(given)] = abs(log_scales[1:]).max(axis=1) / REACH
     return base._replace(rows=rows, parents=order[j[kept]], factor=table.ravel())
 
 

@@ -11,21 +11,21 @@ import numpy as np
 from scipy import sparse
 
 from ehmc_stan.core.arrays import Booleans, Floats, Integers
-from ehmc_stan.maps.probes import Site, columns, group_vectors, multiply
+from ehmc_stan.maps.probes import Site, columns, responses
 from ehmc_stan.parallel.tasks import Runner
 
-# The random columns that show whether the Hessian is sparse at all.
+# The random columns that show whether the Hessian is sparse at all: enough that their median is not
+# that of a few hyperparameters.
 PILOT_COLUMNS = 8
 # An element counts if it is above the first of these that leaves the Hessian sparse, where the
 # diagonal is about 1. Dropping small ones is a last resort: together they shape wide directions.
 THRESHOLDS = (1e-6, 1e-4, 1e-2)
-# The most neighbours that a coordinate may have on average.
+# The most neighbours that a coordinate may have on average. Each costs a gradient in every
+# measurement of the Hessian.
 MOST_NEIGHBOURS = 64
 # The deals, and the groups for each neighbour of a typical coordinate. A false pair then has a
 # chance of about 4 in a million.
 DEALS, GROUPS_A_NEIGHBOUR = 3, 8
-# The most dense terms of rank one that are set aside.
-MOST_BACKGROUNDS = 4
 
 
 class Pattern(NamedTuple):
@@ -54,39 +54,40 @@ def _background_in(runner: Runner, site: Site, pilot: Floats, rng: np.random.Gen
     shape = np.median(others / ratios[:, None], axis=0)
     strength = np.median(ratios / shape[members])
     left = abs(others - np.outer(ratios, shape)) > THRESHOLDS[-1] * abs(others)
-    if not strength > 0 or np.median(left.sum(axis=1)) > len(support) / 4:
+    if not strength > 0 or np.median(left.sum(axis=1)) > len(support) / 2:
         return none
     return (np.sqrt(strength) * shape / site.scale)[None]
 
 
 def _pilot(runner: Runner, site: Site, rng: np.random.Generator) -> tuple[Site, Floats]:
-    """Set dense terms aside. Give a few random columns of what is left."""
+    """Set dense terms aside, at most one a column. Give a few random columns of what is left."""
     chosen = rng.choice(len(site.position), min(PILOT_COLUMNS, len(site.position)), replace=False)
     while True:
         pilot = columns(runner, site, chosen)
         found = _background_in(runner, site, pilot * (abs(pilot) > THRESHOLDS[0]), rng)
-        if not len(found) or len(site.background) == MOST_BACKGROUNDS:
+        if not len(found) or len(site.background) == len(chosen):
             return site, pilot
         site = site._replace(background=np.vstack([site.background, found]))
 
 
-def _pairs(
-    responses: list[sparse.csr_array], deals: list[Integers], hubs: Booleans
-) -> sparse.csr_array:
-    """Give the pairs (i, j), neither a hub, where i responds to j's group in every deal."""
-    first, *others = responses
-    tables, found = [each.astype(bool).toarray().T for each in others], []
-    members = group_vectors(deals[0], first.shape[0])
-    for group in range(first.shape[0]):
-        i, j = (m.indices[m.indptr[group] : m.indptr[group + 1]] for m in (first, members))
-        i, j = i[~hubs[i]], j[~hubs[j]]
-        possible = np.ones((len(i), len(j)), dtype=bool)
-        for table, deal in zip(tables, deals[1:], strict=True):
-            possible &= table[i][:, deal[j]]
-        row, column = np.nonzero(possible)
-        found.append([i[row], j[column]])
-    i, j = np.concatenate(found, axis=1)
-    return sparse.csr_array((np.ones(len(i)), (i, j)), shape=(len(hubs),) * 2)
+def _pairs(responded: list[Booleans], deals: list[Integers], hubs: Booleans) -> Integers:
+    """Give the pairs i ≤ j, without hubs, where each responds to the other's group in all deals."""
+    # Each response to a group of the first deal gives a pair with each member of that group.
+    count, dimension = responded[0].shape
+    ordered = np.argsort(deals[0], kind="stable")
+    within = np.arange(dimension) - np.searchsorted(deals[0][ordered], deals[0][ordered])
+    members = np.full((count, within.max() + 1), -1)
+    members[deals[0][ordered], within] = np.where(hubs[ordered], -1, ordered)
+    group, responding = np.nonzero(responded[0] & ~hubs)
+    found = []
+    for member in members.T:
+        i, j = responding, member[group]
+        i, j = i[j >= i], j[j >= i]
+        for table, deal in zip(responded, deals, strict=True):
+            both = table[deal[j], i] & table[deal[i], j]
+            i, j = i[both], j[both]
+        found.append([i, j])
+    return np.concatenate(found, axis=1)
 
 
 def find_pattern(runner: Runner, site: Site, rng: np.random.Generator) -> Pattern | None:
@@ -104,18 +105,20 @@ def find_pattern(runner: Runner, site: Site, rng: np.random.Generator) -> Patter
     if DEALS * count >= dimension:
         count, deals = dimension, [np.arange(dimension)]
     # Unequal weights keep the elements of a group from cancelling.
-    vectors = (group_vectors(deal, count, rng.uniform(1, 2, dimension)) for deal in deals)
-    responses = [multiply(runner, site, each, threshold) for each in vectors]
+    responded = [
+        responses(runner, site, deal, rng.uniform(1, 2, dimension), threshold) for deal in deals
+    ]
     # A hub responds to most groups. Its many elements are small, but add up, so all are kept.
-    hubs = np.bincount(responses[0].indices, minlength=dimension) > count / 2
+    hubs = responded[0].sum(axis=0) > count / 2
     if hubs.sum() > dimension / 2:
         return None
-    pairs = _pairs(responses, deals, hubs)
-    graph = pairs.multiply(pairs.T) + sparse.eye_array(dimension)
+    pairs = [_pairs(responded, deals, hubs), np.tile(np.arange(dimension), (2, 1))]
     if hubs.any():
-        units = sparse.eye_array(dimension, format="csr")[np.flatnonzero(hubs)]
-        whole = units.T @ abs(multiply(runner, site, units, threshold / dimension**0.5))
-        graph = graph + whole + whole.T
-    if graph.nnz > 2 * MOST_NEIGHBOURS * dimension:
-        return None
-    return Pattern(sparse.csr_array(graph).astype(bool).astype(float), site.background)
+        alone, ones = np.where(hubs, hubs.cumsum() - 1, -1), np.ones(dimension)
+        hub, j = np.nonzero(responses(runner, site, alone, ones, threshold / dimension**0.5))
+        pairs.append(np.array([np.flatnonzero(hubs)[hub], j]))
+    i, j = np.concatenate(pairs, axis=1)
+    both_ways = np.append(i, j), np.append(j, i)
+    graph = sparse.csr_array((np.ones(2 * len(i)), both_ways), shape=(dimension, dimension))
+    graph.data[:] = 1.0
+    return Pattern(graph, site.background) if graph.nnz <= 2 * MOST_NEIGHBOURS * dimension else None
