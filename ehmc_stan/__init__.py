@@ -21,7 +21,7 @@ Names:
     Particles, Proposal: Start from your own approximation of the posterior.
     efficiency, nuts_view, plot_comparison: Compare a run with Stan's NUTS.
     plot_calibration: See what calibration learned.
-    EhmcError, EhmcWarning, SamplingInterrupted: Faults, doubts about a result, and Ctrl-C.
+    EhmcError, EhmcWarning, SamplingInterrupted: Faults, warnings about a result, and Ctrl-C.
     __version__: The installed release, as text.
 """
 

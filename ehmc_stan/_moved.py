@@ -16,10 +16,12 @@ _PACKAGE = __name__.partition(".")[0]
 # Each old module, and the modules that now hold its names. All are relative to the package. An
 # entry with no modules was a folder.
 MOVED: dict[str, tuple[str, ...]] = {
+    "calibration": (),
     "calibration.calibration": ("storage.calibration",),
     "calibration.findings": ("storage.findings",),
     "errors": ("core.errors",),
     "particles": ("core.particles",),
+    "pmc": (),
     "pmc.flow": ("paper.flow",),
     "pmc.modes": ("maps.proposals",),
     "settings": ("core.settings", "core.plan"),

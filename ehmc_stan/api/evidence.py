@@ -14,7 +14,7 @@ from ehmc_stan.core.errors import (
     EhmcError,
     SamplingInterrupted,
     each_warning_once,
-    issued_doubts,
+    issued_warnings,
     warn,
 )
 from ehmc_stan.diagnostics.advice import RHAT_LIMIT
@@ -133,7 +133,7 @@ def log_evidence(
             loaded = resources.load(model, data, own_seed, "density")
             rows = given_draws.parameter_rows(loaded, fit.variables, fit.shape, "idata")
             loaded = verification.verified_on_output(loaded, np.concatenate(rows))
-            warn(*loaded.doubts)
+            warn(*loaded.warnings)
             stored = _statistic(fit, "lp")
             with resources.runner(loaded) as runner:
                 positions = given_draws.unconstrain(runner, rows)
@@ -152,7 +152,7 @@ def log_evidence(
         raise SamplingInterrupted("Interrupted while estimating the evidence.") from None
     warn(*_warnings(fit, rows, estimate))
     value, error, _ = estimate
-    told = tuple(issued_doubts()), verification.record(loaded)
+    told = tuple(issued_warnings()), verification.record(loaded)
     return Evidence(value, error, runner.evaluations, request.seed, *told)
 
 

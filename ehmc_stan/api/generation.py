@@ -9,7 +9,7 @@ from ehmc_stan.api import arguments, limits
 from ehmc_stan.api.calls import Names
 from ehmc_stan.api.resources import open_resources
 from ehmc_stan.core.draws import Draws, Schedule
-from ehmc_stan.core.errors import SamplingInterrupted, each_warning_once, issued_doubts, warn
+from ehmc_stan.core.errors import SamplingInterrupted, each_warning_once, issued_warnings, warn
 from ehmc_stan.core.messages import printable
 from ehmc_stan.inference import given_draws
 from ehmc_stan.model import verification
@@ -90,7 +90,7 @@ def generate_quantities(
         raise SamplingInterrupted("Interrupted while generating quantities.") from None
     if loaded.layout.width == loaded.layout.parameter_width:
         messages += ("The program has no generated quantities, so the result has only the draws.",)
-    every = dict.fromkeys([*issued_doubts(), *loaded.doubts, *messages])
+    every = dict.fromkeys([*issued_warnings(), *loaded.warnings, *messages])
     attrs = {
         "generated_quantities_seed": request.seed,
         "seed": own_seed,

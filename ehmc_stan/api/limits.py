@@ -8,7 +8,7 @@ from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.plan import Plan
 from ehmc_stan.core.request import ITERATIONS, Request
 from ehmc_stan.model.model import Model
-from ehmc_stan.sampling.run_length import MOST_GROWTH, Goal
+from ehmc_stan.sampling.stopping import MOST_GROWTH, Goal
 
 # A dense metric costs d² a step and d³ to factor, which takes seconds from here on.
 MAX_DENSE_DIMENSION = 2000

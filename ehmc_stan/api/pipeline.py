@@ -13,11 +13,9 @@ import numpy as np
 from ehmc_stan._version import __version__
 from ehmc_stan.api import call_identity, limits, reuse
 from ehmc_stan.api.resources import Resources
-from ehmc_stan.calibration import offline
-from ehmc_stan.calibration.workspace import Workspace
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.draws import Draws
-from ehmc_stan.core.errors import EhmcError, issued_doubts, warn
+from ehmc_stan.core.errors import EhmcError, issued_warnings, warn
 from ehmc_stan.core.messages import printable
 from ehmc_stan.core.request import BRIDGESTAN, EMBEDDED
 from ehmc_stan.diagnostics import advice
@@ -32,9 +30,11 @@ from ehmc_stan.results.labels import Labels
 from ehmc_stan.sampling.checkpoint import Checkpoint
 from ehmc_stan.sampling.kept_run import Interrupted
 from ehmc_stan.sampling.progress import Keeper, Progress
-from ehmc_stan.sampling.recalibration import Run, Sampling
-from ehmc_stan.search.multistart import Starts
+from ehmc_stan.sampling.run import Run, Sampling
 from ehmc_stan.storage.calibration import Calibration
+from ehmc_stan.warmup import offline
+from ehmc_stan.warmup.climbs import Starts
+from ehmc_stan.warmup.workspace import Workspace
 
 # What the embedded runtime's optimizer has worked on, by the switches that turn it off.
 _OPTIMIZED = {(): "all", embedded.PLAIN_OUTPUT: "density", embedded.PLAIN: "none"}
@@ -54,10 +54,10 @@ class Pipeline:
         if request.inits is not None:
             initial_points(self.model, request.inits, 1, np.random.default_rng(request.seed))
         self.attrs: dict[str, Any] = {"seconds_load": time.perf_counter() - start}
-        self.compared = False
+        self.compared, self.stride = False, 1
         self.causes: tuple[str, ...] = ()
-        self.doubts: list[str] = []
-        self.early_doubts: list[str] = []
+        self.warnings: list[str] = []
+        self.early_warnings: list[str] = []
         self.diagnostics: Diagnostics | None = None
         self.kept: tuple[Draws, Calibration] | None = None
         self.nuts: tuple[Draws, dict[str, Any]] | None = None
@@ -130,10 +130,10 @@ class Pipeline:
         """Run NUTS as well. `given` is the model as the user passed it."""
         from ehmc_stan.nuts.run import run_nuts
 
-        self.nuts = run_nuts(self.model, given, options, self.reporter, self.doubts)
+        self.nuts = run_nuts(self.model, given, options, self.reporter, self.warnings)
 
     def result(self, labels: Labels) -> Any:
-        """Give all the draws that there are as an ArviZ result, and issue the doubts about it."""
+        """Give all the draws that there are as an ArviZ result, and issue the warnings about it."""
         from ehmc_stan.results.build import SamplerRun, build_result
 
         assert self.kept is not None
@@ -142,14 +142,16 @@ class Pipeline:
         result = build_result(self.model, labels, SamplerRun(draws, self.attrs), calibration, nuts)
         parameters = draws.values[:, :, : self.model.layout.parameter_width]
         diagnostics = self.diagnostics or diagnose(parameters)
-        found = advice.doubts(diagnostics, draws.stats, self.model.parameter_names, self.causes)
-        found += self.doubts
+        found = advice.run_warnings(
+            diagnostics, draws.stats, self.model.parameter_names, self.causes
+        )
+        found += self.warnings
         if nuts is not None:
             from ehmc_stan.results.efficiency import disagreements
 
             found += disagreements(result)
         # They are stored first, since a filter may turn the first of them into an exception.
-        every = dict.fromkeys([*self.early_doubts, *issued_doubts(), *found])
+        every = dict.fromkeys([*self.early_warnings, *issued_warnings(), *found])
         result["sample_stats"].attrs["warnings"] = "\n\n".join(map(printable, every))
         warn(*found)
         return result
@@ -189,11 +191,13 @@ class Pipeline:
             if stop.draws is not None:
                 self.attrs["interrupted"] = 1
                 self.causes = stop.calibration.doubts
+                self.stride = progress.chains.stride if progress.chains else 1
                 seconds = time.perf_counter() - drawing
                 self._keep(runner, stop.draws, stop.calibration, earlier, start, seconds)
             raise
+        self.stride = progress.chains.stride if progress.chains else 1
         self.causes, self.diagnostics = run.causes, run.diagnostics
-        self.doubts = list(run.other_doubts)
+        self.warnings = list(run.other_warnings)
         try:
             chains, draws, width = run.draws.values.shape
             rows = run.draws.values.reshape(chains * draws, width)
@@ -211,7 +215,7 @@ class Pipeline:
         self.model.evaluations = runner.evaluations
         self.model = check(self.model, at)
         runner.evaluations = self.model.evaluations
-        warn(*self.model.doubts)
+        warn(*self.model.warnings)
 
     def _starts(self) -> Starts | None:
         inits = self.request.inits
@@ -236,7 +240,7 @@ class Pipeline:
             "seed": self.request.seed,
             "thin": self.request.thin,
             "min_ess": self.request.min_ess,
-            "transitions_per_draw": calibration.kernel.transitions_per_draw,
+            "transitions_per_draw": calibration.kernel.transitions_per_draw * self.stride,
             "e_bfmi": advice.energy_fraction(draws.stats),
             "preset": calibration.preset,
             "backend": self.model.backend,
@@ -251,7 +255,7 @@ class Pipeline:
             self.attrs["reused_calibration_evaluations"] = earlier.evaluations
             self.attrs["reused_calibration_seconds"] = float(sum(earlier.seconds.values()))
         # After an interruption, the result is built once the call and its record have ended.
-        self.kept, self.early_doubts = (draws, calibration), issued_doubts()
+        self.kept, self.early_warnings = (draws, calibration), issued_warnings()
 
 
 def _has_same_density(first: Model, second: Model) -> bool:

@@ -37,7 +37,7 @@ class Resources:
         with printing_to(self.console):
             loaded = load_model(model, data, seed=seed, backend=backend, notify=notify, need=need)
         checked = verified(loaded)
-        warn(*checked.doubts)
+        warn(*checked.warnings)
         return checked
 
     @contextmanager

@@ -36,3 +36,7 @@ class Schedule(NamedTuple):
     chains: int
     draws: int
     thin: int
+
+    @property
+    def size(self) -> int:
+        return self.chains * self.draws

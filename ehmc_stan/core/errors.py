@@ -78,7 +78,7 @@ def warn(*messages: str) -> None:
             warnings.warn(message, EhmcWarning, stacklevel=level)
 
 
-def issued_doubts() -> list[str]:
+def issued_warnings() -> list[str]:
     """Give the warnings so far within `each_warning_once`, in order."""
     return list(_issued.get({}))
 

@@ -41,16 +41,21 @@ TERM = np.dtype([("parent", "i8"), ("other", "i8"), ("gate", "i8"), ("weight", "
 # coordinates of `rows`, the hyperparameters. Their own rows have only a `damping`: the slopes of b
 # multiply u / √(1 + (damping·u)²) in place of u.
 ROW = np.dtype([("index", "i8"), ("last", "i8"), ("lead", "f8"), ("damping", "f8")])
+# A wrap is for a coordinate that is the logit of a place in an interval, such as an angle. It joins
+# the interval's ends and cuts the circle open again at `cut`, a share of the interval. Mass on both
+# sides of the bounds is then one mode.
+WRAP = np.dtype([("index", "i8"), ("cut", "f8")])
 
 
 class Transport(NamedTuple):
-    """A map from the standard space z to the unconstrained parameters θ, in five steps.
+    """A map from the standard space z to the unconstrained parameters θ, in six steps.
 
     1. Linear: y = shift + scale·(z + Uᵀ(stretch − 1)·Uz), where U is `directions`.
     2. Shapes: a few coordinates get skew or heavy tails, each on its own.
     3. Nodes, in order: a coordinate gets a mean and a scale that depend on its parents.
     4. Sparse: a triangular solve with a Cholesky factor that varies with a few hyperparameters.
-    5. With x for the result of these steps, θ = center + spread·x.
+    5. With x for the result of these steps, θ = center + spread·x. A negative spread mirrors.
+    6. Wraps: a few bounded coordinates are turned around their interval.
 
     With the first step alone θ = y, and HMC in z is HMC in θ with the covariance of y as the
     inverse mass matrix.
@@ -68,3 +73,4 @@ class Transport(NamedTuple):
     rows: Records = np.empty(0, ROW)  # d of them, or none
     parents: Integers = np.empty(0, np.int64)
     factor: Floats = np.empty(0)
+    wraps: Records = np.empty(0, WRAP)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.messages import name_flagged
+from ehmc_stan.core.request import CHAINS, ITERATIONS
 from ehmc_stan.diagnostics.convergence import Diagnostics, diagnose
 from ehmc_stan.diagnostics.ess import measurable
 
@@ -25,7 +26,7 @@ _SLOW_DENSITY = (
 )
 
 
-def doubts(
+def run_warnings(
     diagnostics: Diagnostics,
     stats: Mapping[str, NDArray[Any]],
     column_names: Sequence[str],
@@ -52,7 +53,10 @@ def doubts(
 def slow_density(lp: Floats) -> bool:
     """Tell whether the log density, shaped (chain, draw), mixes too slowly."""
     bulk, _, rhat, _ = diagnose(lp[:, :, None])
-    return bool(rhat[0] > DENSITY_RHAT_LIMIT or bulk[0] < min(DENSITY_ESS_LIMIT, lp.size / 40))
+    return bool(
+        rhat[0] > DENSITY_RHAT_LIMIT
+        or bulk[0] < DENSITY_ESS_LIMIT * min(1, lp.size / (CHAINS * ITERATIONS))
+    )
 
 
 def energy_fraction(stats: Mapping[str, NDArray[Any]]) -> float:
@@ -72,7 +76,7 @@ def _divergences(diverging: NDArray[Any]) -> str | None:
     if not count:
         return None
     return (
-        f"{count:,} of {diverging.size:,} draws ({100 * count / diverging.size:.3g}%) had a "
+        f"{count:,} of {diverging.size:,} draws ({count / diverging.size:.2%}) had a "
         "divergent transition, so the chains may miss a region of high curvature and the estimates "
         "may be biased. If the model rejects some values, declare the bounds that its density "
         "implies. Otherwise raise adapt_delta towards 1, or reparameterize the model (a "
@@ -103,7 +107,7 @@ def _high_rhat(diagnostics: Diagnostics, names: Sequence[str]) -> str | None:
     failing = rhat > RHAT_LIMIT
     if not failing.any():
         return None
-    listed = name_flagged(names, failing, np.ceil(rhat * 1000) / 1000)
+    listed = name_flagged(names, failing, np.round(rhat + 0.0005, 3))
     if diagnostics.nested:
         return (
             f"Nested R-hat is above {RHAT_LIMIT} for {listed}. The chains are too short to have "

@@ -6,6 +6,8 @@ import numpy as np
 
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.messages import name_flagged
+from ehmc_stan.core.particles import ScoredPoints
+from ehmc_stan.diagnostics.mixing import SPREAD
 from ehmc_stan.model.model import Model
 
 # The most points of a region that are constrained in order to describe it.
@@ -29,7 +31,7 @@ def _name_largest(model: Model, figures: Floats) -> str:
 def _telling(model: Model, regions: Sequence[Floats]) -> str:
     """Name the parameters in whose location or spread some unconstrained samples differ."""
     low, middle, high = np.stack(
-        [np.quantile(_constrained(model, region), [0.16, 0.5, 0.84], axis=0) for region in regions],
+        [np.quantile(_constrained(model, region), SPREAD, axis=0) for region in regions],
         1,
     )
     spreads = high - low
@@ -52,7 +54,7 @@ def unsampled_mass(model: Model, sampled: Floats, missed: Floats, share: float) 
     """Tell of a region that holds about this share of the posterior, and that the chains lack."""
     return (
         f"Part of the posterior is missing from the draws: another mode or region, with roughly "
-        f"{100 * share:.2g}% of the mass, which differs most in "
+        f"{share:.1%} of the mass, which differs most in "
         f"{_telling(model, [sampled, missed])}. "
         "If the modes are relabellings of each other, order a parameter. Otherwise give those "
         "parameters firmer priors, or calibrate again with more room: "
@@ -82,10 +84,10 @@ def uncrossed_modes(model: Model, modes: Sequence[Floats], shares: Floats) -> st
     )
 
 
-def unmixed_walkers(model: Model, walkers: Floats) -> str:
-    """Tell of calibration chains, shaped (chain, move, coordinate), that never mixed."""
-    values = np.array([_constrained(model, walker) for walker in walkers])
-    names = _name_largest(model, values.mean(axis=1).var(axis=0) / values.var(axis=(0, 1)))
+def unmixed(model: Model, states: ScoredPoints) -> str:
+    """Tell of a warm-up whose particles never mixed, from their states one after another."""
+    values = _constrained(model, states.positions)
+    names = _name_largest(model, values.var(axis=0) / np.diff(values, axis=0).var(axis=0))
     return (
         f"Calibration ended before the particles had mixed in {names}, so the chains may not start "
         "from the posterior. It may be improper or barely identified there: check those "
@@ -93,26 +95,38 @@ def unmixed_walkers(model: Model, walkers: Floats) -> str:
     )
 
 
-def lost_region(model: Model, sampled: Floats, seen: Floats) -> str:
-    """Tell of a region that a discarded run entered, and the kept one did not."""
+def rough_landscape(optima: int, starts: int) -> str:
     return (
-        "A first run of the chains, which was discarded, entered a region that the kept run did "
-        f"not. It differs most in {_telling(model, [sampled, seen])}, so part of the posterior may "
-        f"be missing there. Reparameterize these parameters or give them firmer priors, and "
-        f"{_COMPARE}."
+        f"The posterior has very many modes: {starts:,} climbs ended at {optima:,} different ones, "
+        "and hardly any reached the highest. One that was not found may hold much of the mass. "
+        "Narrow the bounds or the priors, name the modes in `inits`, or raise Settings(starts=...)."
     )
 
 
-def stuck_chain(model: Model, sampled: Floats, position: Floats, length: int) -> str:
-    """Tell of a point at which a chain repeated its draw `length` times."""
-    low, middle, high = np.quantile(_constrained(model, sampled), [0.16, 0.5, 0.84], axis=0)
-    names = _name_largest(
-        model, abs(_constrained(model, position[None])[0] - middle) / (high - low)
-    )
+def failed_gradient(explanation: str) -> str:
     return (
-        f"A chain stuck for {length} draws where {names} lay furthest out, so that region may be "
-        f"wrongly weighted. Reparameterize these parameters or give them firmer priors, and "
-        f"{_COMPARE}."
+        f"The posterior's mass lies where HMC cannot go: {explanation}. That is often an overflow "
+        "in a derivative. Centre and scale the data, or write that density in a stabler form."
+    )
+
+
+def no_density(where: str, reason: str) -> str:
+    return (
+        f"The model could not be evaluated at {where}. Stan's last message: {reason}\n"
+        "Check that the parameters' declared bounds match where the density is positive, "
+        "or give `inits` where it is."
+    )
+
+
+def earlier_divergences(model: Model, sampled: Floats, positions: Floats) -> str:
+    """Tell of points at which a discarded run diverged, and which the kept run cannot handle."""
+    low, middle, high = np.quantile(_constrained(model, sampled), SPREAD, axis=0)
+    distances = abs(_constrained(model, positions) - middle).max(axis=0) / (high - low)
+    return (
+        "A first run of the chains, which was discarded, had divergent transitions where "
+        f"{_name_largest(model, distances)} lay furthest out. The kept run had none, but its "
+        "chains fail there too, so that region may be wrongly weighted. Reparameterize these "
+        f"parameters or give them firmer priors, and {_COMPARE}."
     )
 
 

@@ -46,11 +46,13 @@ CHANGE, COMPONENT, FAILED = range(8, 11)
 COLUMNS = 11
 # What a chain carries from one draw to the next beside its point: its component, the row of its
 # last step size or −1, and its energy.
-AT_COMPONENT, AT_ROW, AT_ENERGY = range(3)
+AT_COMPONENT, AT_ROW, AT_ENERGY, CARRIED = range(4)
 # The generated quantities of this many draws share one of Stan's generators. Their state cannot be
 # saved, so a chain can pause only between such blocks.
 BLOCK_DRAWS = 20
 
+# The most numbers that a trace keeps of the positions of some chains.
+TRACED_NUMBERS = 2_000_000
 # The most that prHMC keeps of one trajectory, for each running chain.
 REUSE_BYTES = 32 * 2**20
 REUSE_POINTS = 4096
@@ -99,6 +101,7 @@ def _run_chains(
     state: Indices,
     rng: np.random.Generator,
     transitions: int,
+    burn_in: int,
     slots: Indices,
     constrain: int,
     stan_rngs: Indices,
@@ -114,7 +117,8 @@ def _run_chains(
         now = energy(point) if row < 0 else now
         for draw in range(len(slots)):
             stats, before = statistics[chain, draw], control[EVALUATIONS]
-            for _ in range(transitions):
+            count = transitions + (burn_in if row < 0 else 0)
+            for _ in range(count):
                 refresh = row < 0 or eta == 1.0 or rng.random() < eta
                 done, row, k = transition(base, moves, k, point, spare, state, refresh, rng)
                 if control[STOP]:
@@ -123,7 +127,7 @@ def _run_chains(
                 offset = partition.log_weights[k] - partition.log_determinants[k]
                 offset -= partition.log_weights[0] - partition.log_determinants[0]
                 previous, now = now, energy(point) + offset
-                stats[ACCEPTANCE] += done.acceptance / transitions
+                stats[ACCEPTANCE] += done.acceptance / count
                 stats[DIVERGING] += done.diverged
                 stats[RETRIES] += done.retries
                 stats[ERROR], stats[ENERGY], stats[CHANGE] = done.energy_error, now, now - previous
@@ -163,7 +167,7 @@ def starting_points(
 
 def first_state(points: Floats, components: Integers | None = None) -> ChainState:
     """Start a chain at each evaluated point. It is under its component's map, or the first's."""
-    carried = np.zeros((len(points), 3))
+    carried = np.zeros((len(points), CARRIED))
     carried[:, AT_COMPONENT], carried[:, AT_ROW] = 0 if components is None else components, -1
     return ChainState(points, carried, np.zeros(STATE_SIZE, dtype=np.int64), points[:1])
 
@@ -183,11 +187,14 @@ def continue_chains(
     slots: Integers,
     thin: int = 1,
     output_seeds: Sequence[int] = (),
+    jumps: bool = True,
+    burn_in: int = 0,
 ) -> tuple[Chains, ChainState]:
     """Make a draw for each slot, with one chain after another. Give the state after them, too.
 
     With `output_seeds`, one for each block of draws or one for all, the draws are constrained. A
-    task that is stopped leaves rows of zeros in the statistics.
+    task that is stopped leaves rows of zeros in the statistics. A chain's very first draw has
+    `burn_in` more transitions.
     """
     model, kernel = context.model, sampler.components[0].kernel
     points, carried, path = state.points.copy(), state.carried.copy(), state.path.copy()
@@ -205,13 +212,14 @@ def continue_chains(
     )
     _run_chains(
         new_target(context.control, *sampler.transports),
-        pack(sampler),
+        pack(sampler, jumps),
         points,
         carried,
         spare,
         path,
         rng,
         thin * kernel.transitions_per_draw,
+        burn_in,
         slots,
         model.constrain_address if stan_rngs else 0,
         np.array([each.address for each in stan_rngs], dtype=np.int64),
@@ -231,7 +239,10 @@ def run_chains(
     draws: int,
     traced: int = 0,
     components: Integers | None = None,
+    jumps: bool = True,
 ) -> Chains:
     """Run a chain from each evaluated point in turn, and trace `traced` of its draws."""
     state, slots = first_state(points, components), trace_slots(draws, traced)
-    return continue_chains(context, sampler, state, np.random.default_rng(seed), slots)[0]
+    return continue_chains(
+        context, sampler, state, np.random.default_rng(seed), slots, jumps=jumps
+    )[0]

@@ -25,9 +25,10 @@ class Moves(NamedTuple):
     first_rows: Indices  # (components + 1,)
     radial_moves: float
     walls: bool
+    jumps: bool  # without them, a chain stays in its component
 
 
-def pack(sampler: Sampler) -> Moves:
+def pack(sampler: Sampler, jumps: bool = True) -> Moves:
     kernels = [component.kernel for component in sampler.components]
     sizes, lengths, integrators, weights = map(np.concatenate, list(zip(*kernels, strict=True))[:4])
     return Moves(
@@ -39,6 +40,7 @@ def pack(sampler: Sampler) -> Moves:
         np.cumsum([0, *(len(kernel.weights) for kernel in kernels)], dtype=np.int64),
         float(sampler.radial_moves),
         bool(sampler.walls),
+        jumps,
     )
 
 
@@ -57,15 +59,15 @@ def transition(
 
     Each of the moves leaves the joint density of (k, θ) invariant, so their sequence does too.
     """
-    (control, _, work), (partition, kernel, cumulative, first_rows, _, walls) = base, moves
+    (control, _, work), (partition, kernel, cumulative, first_rows, _, walls, jumps) = base, moves
     before, rest = spare[0], spare[1:]
-    if refresh and len(partition.shares) > 1:
+    if refresh and jumps and len(partition.shares) > 1:
         k = draw_component(partition, k, point, work, rng.random())
         k = jump(base, partition, k, point, rest[0], rng)
     target = Target(control, transport_of(partition, k), work)
     if refresh and moves.radial_moves and rng.random() < moves.radial_moves:
         copy_point(point, before)
-        radial_move(target, point, rest[0], rng)
+        radial_move(target, point, rest[0], rest[1], rng)
         confine(partition, k, point, before, work, rng)
     table, place = Table(first_rows[k], cumulative[first_rows[k] : first_rows[k + 1]]), state[HERE]
     if kernel.refresh_probability < 1.0:

@@ -6,9 +6,9 @@ import numpy as np
 
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.transport import Transport
-from ehmc_stan.maps.shapes import NEWTON_ITERATIONS, NEWTON_TOLERANCE
+from ehmc_stan.maps.shapes import invert_shape
 from ehmc_stan.maps.sparse import SPARSE_WORK_ROWS, X, apply_sparse, pull_sparse, table_size
-from ehmc_stan.native.jit import Matrix, Nodes, Terms, Vector, compiled, inner
+from ehmc_stan.native.jit import Indices, Matrix, Nodes, Rows, Terms, Vector, compiled, inner
 
 # The rows of the work matrix. The forward pass saves in them what the backward
 # pass needs. Row U holds the coordinates, followed by the constant 1.
@@ -19,12 +19,29 @@ GATE_1, GATE_2 = 1, 2
 DU_DLOG_T, T_SHARE = 3, 4
 # For each shape, its derivative and the derivative of the logarithm of that.
 SLOPE, DLOG_SLOPE = 5, 6
-# The remaining rows are the sparse layer's.
-SPARSE = 7
+# The same for each wrap. The remaining rows are the sparse layer's.
+WRAP_SLOPE, WRAP_DLOG_SLOPE, SPARSE = range(7, 10)
 
 # To save logarithms, the nodes' GATE_2 factors are multiplied, and the logarithm is taken only when
 # the product leaves [1 / this, this], well before it could overflow.
 _PRODUCT_RANGE = 1e100
+
+
+@inner
+def _sparse_layer(transport: Transport) -> tuple[Rows, Indices, Vector]:
+    return transport.rows, transport.parents, transport.factor
+
+
+@inner
+def _turn(logit: float, cut: float) -> tuple[float, float, float]:
+    """Add `cut`, modulo 1, to the share that has this logit. Give the logit of the result.
+
+    Also give its derivative, and the derivative of the logarithm of that.
+    """
+    before = 1.0 / (1.0 + math.exp(-logit))
+    after = before + cut - math.floor(before + cut)
+    slope = before * (1.0 - before) / (after * (1.0 - after))
+    return math.log(after / (1.0 - after)), slope, 1.0 - 2.0 * before - slope * (1.0 - 2.0 * after)
 
 
 @inner
@@ -127,12 +144,16 @@ def push_forward(transport: Transport, z: Vector, theta: Vector, work: Matrix) -
         if n + 1 == len(transport.nodes) or not 1 / _PRODUCT_RANGE < product < _PRODUCT_RANGE:
             log_determinant += 0.5 * math.log(product)
             product = 1.0
-    x, (rows, parents, factor) = work[U], transport[-3:]
+    x, (rows, parents, factor) = work[U], _sparse_layer(transport)
     if len(rows):
         log_determinant += apply_sparse(rows, parents, factor, x, work[SPARSE:], np.False_)
         x = work[SPARSE + X]
     for i in range(dimension):
         theta[i] = transport.center[i] + transport.spread[i] * x[i]
+    for n in range(len(transport.wraps)):
+        i, cut = transport.wraps[n]["index"], transport.wraps[n]["cut"]
+        theta[i], work[WRAP_SLOPE, n], work[WRAP_DLOG_SLOPE, n] = _turn(theta[i], cut)
+        log_determinant += math.log(work[WRAP_SLOPE, n])
     return log_determinant
 
 
@@ -145,6 +166,11 @@ def pull_back(transport: Transport, score: Vector, gradient: Vector, work: Matri
     dimension = len(transport.shift)
     for i in range(dimension):
         gradient[i] = transport.spread[i] * score[i]
+    for n in range(len(transport.wraps)):
+        i = transport.wraps[n]["index"]
+        gradient[i] = (
+            gradient[i] * work[WRAP_SLOPE, n] + transport.spread[i] * work[WRAP_DLOG_SLOPE, n]
+        )
     gradient[dimension] = 0.0
     if len(transport.rows):
         pull_sparse(transport.rows, transport.parents, transport.factor, work[SPARSE:], gradient)
@@ -159,27 +185,18 @@ def pull_back(transport: Transport, score: Vector, gradient: Vector, work: Matri
 
 
 @inner
-def _invert_shape(value: float, left: float, right: float) -> float:
-    """Solve S(y) = value by Newton's method in log p, from a start beyond the root."""
-    power = right if value > 0.0 else left
-    log_p = math.copysign(math.log1p(power * abs(value)) / power, value)
-    for _ in range(NEWTON_ITERATIONS):
-        upper, lower = math.exp(right * log_p), math.exp(-left * log_p)
-        step = ((upper - 1.0) / right - (lower - 1.0) / left - value) / (upper + lower)
-        log_p -= step
-        if not abs(step) > NEWTON_TOLERANCE:
-            break
-    return log_p
-
-
-@inner
 def invert(transport: Transport, theta: Vector, z: Vector, work: Matrix) -> float:
     """Map θ to z, and give the log-determinant that `push_forward` would give there."""
     dimension, log_determinant = len(transport.shift), 0.0
-    rows, parents, factor = transport[-3:]
+    rows, parents, factor = _sparse_layer(transport)
     x = work[SPARSE + X if len(rows) else U]
     for i in range(dimension):
         x[i] = (theta[i] - transport.center[i]) / transport.spread[i]
+    for n in range(len(transport.wraps)):
+        i = transport.wraps[n]["index"]
+        logit, slope, _ = _turn(theta[i], -transport.wraps[n]["cut"])
+        x[i] = (logit - transport.center[i]) / transport.spread[i]
+        log_determinant -= math.log(slope)
     if len(rows):
         log_determinant += apply_sparse(rows, parents, factor, work[U], work[SPARSE:], np.True_)
     work[U, dimension] = 1.0
@@ -188,10 +205,11 @@ def invert(transport: Transport, theta: Vector, z: Vector, work: Matrix) -> floa
         log_determinant += 0.5 * math.log(work[GATE_2, n])
     for n in range(len(transport.shapes)):
         shape = transport.shapes[n]
-        i, left, right = shape["index"], shape["left"], shape["right"]
-        log_p = _invert_shape((work[U, i] - shape["location"]) / shape["scale"], left, right)
+        i = shape["index"]
+        value = (work[U, i] - shape["location"]) / shape["scale"]
+        log_p, upper, lower = invert_shape(value, shape["left"], shape["right"])
         work[U, i] = 2.0 * math.sinh(log_p)
-        slope = (math.exp(right * log_p) + math.exp(-left * log_p)) / (2.0 * math.cosh(log_p))
+        slope = (upper + lower) / (2.0 * math.cosh(log_p))
         log_determinant += math.log(shape["scale"] * slope)
     for i in range(dimension):
         z[i] = (work[U, i] - transport.shift[i]) / transport.scale[i]
@@ -206,7 +224,7 @@ def undo_layers(transport: Transport, values: Matrix, scores: Matrix, work: Matr
     Rows have a spare last element, for the constant 1.
     """
     dimension, nodes, terms = values.shape[1] - 1, transport.nodes, transport.terms
-    rows, parents, factor = transport[-3:]
+    rows, parents, factor = _sparse_layer(transport)
     x = work[SPARSE + X if len(rows) else U]
     for row in range(len(values)):
         for i in range(dimension):

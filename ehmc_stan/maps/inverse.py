@@ -1,12 +1,26 @@
 """From the model's space back to the standard one, for positions and their scores."""
 
 import numpy as np
+from scipy.special import expit, logit
 
 from ehmc_stan.core.arrays import Floats, Records
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.maps import linear
 from ehmc_stan.maps.apply import new_work, undo_layers
 from ehmc_stan.maps.shapes import undo_shapes
+
+
+def unwrapped(wraps: Records, positions: Floats, scores: Floats) -> tuple[Floats, Floats]:
+    """Invert the wraps on each row, and transform its score to match."""
+    if not len(wraps):
+        return positions, scores
+    positions, scores, index = positions.copy(), scores.copy(), wraps["index"]
+    after = expit(positions[:, index])
+    before = (after - wraps["cut"]) % 1
+    slope = before * (1 - before) / (after * (1 - after))
+    positions[:, index] = logit(before)
+    scores[:, index] = (scores[:, index] - (1 - 2 * after)) * slope + 1 - 2 * before
+    return positions, scores
 
 
 def _undo(transport: Transport, values: Floats, scores: Floats) -> tuple[Floats, Floats]:
@@ -34,6 +48,7 @@ def undo_nonlinear(
     transport: Transport, positions: Floats, scores: Floats
 ) -> tuple[Floats, Floats]:
     """Invert all but the linear layer. Give each row's y, and the score of y."""
+    positions, scores = unwrapped(transport.wraps, positions, scores)
     layers = len(transport.shapes) + len(transport.nodes) + len(transport.rows)
     if not layers and not transport.center.any() and (transport.spread == 1).all():
         return positions, scores

@@ -4,8 +4,6 @@ A fit to scores rests on integration by parts, which fails at a wall or a step i
 then gives the Gaussian that the posterior would be without them.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ehmc_stan.core.arrays import Floats
@@ -13,21 +11,14 @@ from ehmc_stan.core.transport import Transport
 from ehmc_stan.maps import linear
 from ehmc_stan.maps.inverse import to_standard
 from ehmc_stan.maps.linear_fit import DENSE_DIMENSION
+from ehmc_stan.maps.selection import with_linear
 
 
-def match_moments(
-    transport: Transport,
-    positions: Floats,
-    ess: float,
-    dense: bool,
-    widening: Callable[[Floats, Floats], Floats],
-) -> tuple[Transport, bool]:
+def match_moments(transport: Transport, positions: Floats, ess: float, dense: bool) -> Transport:
     """Shift and stretch a map's linear layer until the points, of this ESS, are standard.
 
     The eigenvalues of their covariance that sampling noise can explain (Marchenko and Pastur) are
     replaced by their mean, so that a short sample does not spoil what the scores have taught.
-    `widening(z, axes)` gives a factor for each axis, in case the points have not yet spread. The
-    second result tells whether any was above 1.
     """
     z = to_standard(transport, positions)
     z, dimension = z[np.isfinite(z).all(axis=1)], z.shape[1]
@@ -35,21 +26,13 @@ def match_moments(
     shift = linear.forward(transport, mean)
     if not dense or dimension > DENSE_DIMENSION:
         spread = np.where(z.std(axis=0), z.std(axis=0), 1)
-        factors = widening(z, np.diag(spread)) if dimension <= DENSE_DIMENSION else np.ones(1)
-        scale = transport.scale * spread * factors
-        return transport._replace(shift=shift, scale=scale), bool(factors.max() > 1)
+        return transport._replace(shift=shift, scale=transport.scale * spread)
     values, vectors = np.linalg.eigh((z - mean).T @ (z - mean) / len(z))
     ratios, noise = np.sqrt(abs(values / np.median(values))), np.sqrt(dimension / ess)
     explained = ((1 + noise) ** -2 <= ratios) & (abs(ratios - 1) <= noise)
     if explained.any():
         values[explained] = values[explained].mean()
     if not values.min() > 0:
-        return transport._replace(shift=shift), False
-    axes = (vectors * np.sqrt(values)).T
-    factors = widening(z, axes)
-    root = linear.stretched(transport, factors[:, None] * axes) * transport.scale
-    fitted = linear.from_covariance(shift, root.T @ root)
-    matched = transport._replace(
-        shift=shift, scale=fitted.scale, directions=fitted.directions, stretch=fitted.stretch
-    )
-    return matched, bool(factors.max() > 1)
+        return transport._replace(shift=shift)
+    root = linear.stretched(transport, (vectors * np.sqrt(values)).T) * transport.scale
+    return with_linear(transport, linear.from_covariance(shift, root.T @ root))

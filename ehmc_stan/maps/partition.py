@@ -21,14 +21,14 @@ from ehmc_stan.native.jit import IndexMatrix, Matrix, Vector, compiled, inner
 # would be so sharp, far from all components, that no chain could cross them.
 DEGREES = 10.0
 # The columns of `Partition.offsets`: where each component's rows begin.
-DIRECTIONS, SHAPES, NODES, TERMS, ROWS, PARENTS, FACTOR = range(7)
+DIRECTIONS, SHAPES, NODES, TERMS, ROWS, PARENTS, FACTOR, WRAPS = range(8)
 
 
 class Partition(NamedTuple):
     """The components' maps laid end to end, since compiled code cannot take a list of them."""
 
     maps: Transport
-    offsets: IndexMatrix  # (components + 1, 7)
+    offsets: IndexMatrix  # (components + 1, 8)
     log_weights: Vector
     log_determinants: Vector  # the constant part of each map's
     shares: Vector  # scratch space for the responsibilities at one point
@@ -37,14 +37,14 @@ class Partition(NamedTuple):
 
 def constant_log_determinant(transport: Transport) -> float:
     """Give the part of a map's log-determinant that `push_forward` and `invert` leave out."""
-    scales = np.append(transport.spread, transport.nodes["scale"])
+    scales = np.append(abs(transport.spread), transport.nodes["scale"])
     return linear.log_determinant(transport) + float(np.log(scales).sum())
 
 
 def make_partition(transports: Sequence[Transport], log_weights: Sequence[float]) -> Partition:
     """Give a partition for one task's use. The weights need not be normalized."""
     sizes = [
-        list(map(len, (t.stretch, t.shapes, t.nodes, t.terms, t.rows, t.parents, t.factor)))
+        [*map(len, (t.stretch, t.shapes, t.nodes, t.terms, t.rows, t.parents, t.factor, t.wraps))]
         for t in transports
     ]
     return Partition(
@@ -77,6 +77,7 @@ def transport_of(partition: Partition, k: int) -> Transport:
         maps.rows[first[ROWS] : last[ROWS]],
         maps.parents[first[PARENTS] : last[PARENTS]],
         maps.factor[first[FACTOR] : last[FACTOR]],
+        maps.wraps[first[WRAPS] : last[WRAPS]],
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.settings import Metric
 from ehmc_stan.core.transport import Transport
-from ehmc_stan.maps.inverse import standardize, undo_nonlinear
+from ehmc_stan.maps.inverse import standardize, undo_nonlinear, unwrapped
 from ehmc_stan.maps.linear import identity
 from ehmc_stan.maps.linear_fit import LARGEST_RANK, divergence, fit_linear
 from ehmc_stan.maps.nonlinear_fit import fit_nonlinear
@@ -88,6 +88,13 @@ def thinned(sample: ScoredPoints, most: int) -> ScoredPoints:
     return sample if count <= most else sample.take(np.arange(most) * count // most)
 
 
+def with_linear(transport: Transport, inner: Transport) -> Transport:
+    """Give a map the linear layer of another."""
+    return transport._replace(
+        shift=inner.shift, scale=inner.scale, directions=inner.directions, stretch=inner.stretch
+    )
+
+
 def with_linear_refitted(transport: Transport, sample: ScoredPoints, metric: Metric) -> Transport:
     """Keep a map's other layers, and refit its linear one."""
     values, scores = undo_nonlinear(transport, sample.positions, sample.scores)
@@ -95,10 +102,7 @@ def with_linear_refitted(transport: Transport, sample: ScoredPoints, metric: Met
         values, scores = values[usable], scores[usable]
     if len(values) < 2:
         return transport
-    inner = fit_linear(values, scores, metric, drawn=True)
-    return transport._replace(
-        shift=inner.shift, scale=inner.scale, directions=inner.directions, stretch=inner.stretch
-    )
+    return with_linear(transport, fit_linear(values, scores, metric, drawn=True))
 
 
 class MapFitter:
@@ -122,8 +126,12 @@ class MapFitter:
         The candidates are a linear map, a sparse one, the `current` map with a new linear layer,
         and, if `nonlinear`, new nodes and shapes. The winner's linear layer is refitted to the
         whole sample. The `current` map is kept unchanged if it clearly beats them all. `run_cost`
-        is the evaluations that a run under it would take.
+        is the evaluations that a run under it would take. Its wraps are kept.
         """
+        if len(wraps := current.wraps):
+            inner = ScoredPoints(*unwrapped(wraps, *sample[:2]), sample.log_densities)
+            fitted = self.fit(inner, nonlinear, current._replace(wraps=wraps[:0]), run_cost)
+            return fitted._replace(transport=fitted.transport._replace(wraps=wraps))
         count, dimension = sample.positions.shape
         affordable = FIT_SHARE * run_cost / self.prices.in_evaluations(LINEAR_STEPS)
         sample = thinned(sample, max(ENOUGH_POINTS, int(min(count, affordable))))

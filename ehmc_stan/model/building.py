@@ -105,7 +105,10 @@ def safer_models(model: Model, is_output_wrong: bool) -> Iterator[Model]:
             continue
         if safer.layout.width == model.layout.width:
             safer.whole_program, safer.compile_instead = model.whole_program, model.compile_instead
-            safer.doubts, safer.evaluations = model.doubts, safer.evaluations + model.evaluations
+            safer.warnings, safer.evaluations = (
+                model.warnings,
+                safer.evaluations + model.evaluations,
+            )
             yield safer
 
 

@@ -97,7 +97,7 @@ class _Loader:
         """Use stanli, or compile where that is allowed, and the user prefers it or stanli refuses.
 
         If neither can run the generated quantities, the model is loaded without them. Each fallback
-        after a failure leaves a warning in `Model.doubts`.
+        after a failure leaves a warning in `Model.warnings`.
         """
         self.may_compile = backend == "auto"
         if backend == BRIDGESTAN:
@@ -117,7 +117,7 @@ class _Loader:
                 return self._compile()
         model.whole_program, model.compile_instead = self.program, self._compile_instead
         if self.failure:
-            model.doubts = (f"The embedded backend was used instead. {self.failure}",)
+            model.warnings = (f"The embedded backend was used instead. {self.failure}",)
         return model
 
     def _refuse_mistakes(self) -> None:
@@ -152,7 +152,7 @@ class _Loader:
                     model = self._embed(self.program.without(GENERATED))
                     model.compile_instead = self._compile_instead
                     missing = f"The generated quantities ({names}) are missing from the result."
-                    model.doubts = (f"{missing} {problem}",)
+                    model.warnings = (f"{missing} {problem}",)
                     return model
             raise
 

@@ -124,7 +124,7 @@ class Model:
     """A Stan program bound to its data: the posterior as the sampler sees it.
 
     `handle`, `gradient_address` and `constrain_address` are C pointers for the Numba kernels, and
-    are valid only while this object is alive. `doubts` holds the warnings from loading, and
+    are valid only while this object is alive. `warnings` holds those from loading, and
     `evaluations` counts those of the density that were made before a runner took over.
     `compile_instead` takes a reason to leave the embedded backend, and gives the compiled model or
     raises. `comparisons` and `is_checked_at_draws` are kept by `verification`.
@@ -155,7 +155,7 @@ class Model:
         self.thread_safe = "STAN_THREADS=true" in handle.info
         self._unknown_sizes = False
         self.layout = read_layout(handle, program, self._declared_shapes)
-        self.doubts: tuple[str, ...] = ()
+        self.warnings: tuple[str, ...] = ()
         self.evaluations = 0
         self.compile_instead: Callable[[str], Model] = _refuse
         self.comparisons: list[Any] = []

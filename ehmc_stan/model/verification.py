@@ -45,9 +45,9 @@ def verified(model: Model) -> Model:
         return model
     checked = _verified_at(model, check_points.arbitrary(model))
     if checked is model and (boxed := _boxed(model)):
-        model.doubts += boxed
+        model.warnings += boxed
     elif checked is model and (slow := _slow_parts(model)):
-        model.doubts += (
+        model.warnings += (
             f"The embedded runtime interprets {'; '.join(slow)}, which is far slower than its "
             f"usual path. The result is right. {_FOR_SPEED}",
         )
@@ -112,12 +112,12 @@ def _verified_at(model: Model, points: Points) -> Model:
             is_mended = not (comparison.again(mismatch) or _gravest_mismatch(safer, points))
             model.evaluations = safer.evaluations
             if is_mended:
-                safer.doubts += _cost_of_safety(model, safer, mismatch)
+                safer.warnings += _cost_of_safety(model, safer, mismatch)
                 return safer
         if model.reference is None or not (is_approximate or mismatch.kind == GRADIENT):
             return _unmended(model, mismatch)
         if points.draws is not None:
-            model.doubts += (_inexact(mismatch, is_approximate),)
+            model.warnings += (_inexact(mismatch, is_approximate),)
         return model
 
 
@@ -220,7 +220,7 @@ def _with_gaps_told(model: Model, points: Points) -> Model:
     """Warn if the reference could not check a kind of program that the runtime has got wrong."""
     if (reference := model.reference) is None:
         if points.draws is None and embedded.has_comparisons(model.embedded_inputs.mir):
-            model.doubts += (
+            model.warnings += (
                 "This model has no source, so it could not be checked independently. It has a "
                 "branch or a truncation, which the embedded runtime has got wrong before. To be "
                 "sure of the result, pass the .stan file.",
@@ -228,7 +228,7 @@ def _with_gaps_told(model: Model, points: Points) -> Model:
     elif points.draws is not None:
         for kind, obstacle in model.comparisons[0].obstacles.items():
             if makes_decisions(model, kind) or model.rewrites:
-                model.doubts += (
+                model.warnings += (
                     f"The program's {kind} could not be checked, since in the reference evaluator "
                     f"{reference.describe(obstacle)}. It has a construct that the embedded runtime "
                     'has got wrong before. To be sure of the result, pass backend="bridgestan".',

@@ -17,7 +17,7 @@ from ehmc_stan.core.arrays import Floats, Integers, Records
 from ehmc_stan.core.cache_folder import CACHE_VARIABLE, cache_folder
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.kernel import Kernel
-from ehmc_stan.core.transport import NODE, ROW, SHAPE, TERM, Transport
+from ehmc_stan.core.transport import NODE, ROW, SHAPE, TERM, WRAP, Transport
 from ehmc_stan.native import linking
 from ehmc_stan.native.cache_key import source_digest, target_digest
 from ehmc_stan.native.loop_cache import LoopCache
@@ -38,7 +38,7 @@ Rows = Annotated[Records, numba.from_dtype(ROW)[::1]]
 Terms = Annotated[Records, numba.from_dtype(TERM)[::1]]
 
 _VECTOR, _MATRIX, _INDICES = (get_args(hint)[1] for hint in (Vector, Matrix, Indices))
-_ROWS = numba.from_dtype(ROW)[::1]
+_ROWS, _WRAPS = (numba.from_dtype(dtype)[::1] for dtype in (ROW, WRAP))
 _RECORDS = [numba.from_dtype(dtype)[::1] for dtype in (SHAPE, NODE, TERM)]
 _TYPES: dict[Any, Any] = {
     int: numba.int64,
@@ -46,7 +46,10 @@ _TYPES: dict[Any, Any] = {
     bool: numba.boolean,
     np.random.Generator: numba.types.NumPyRandomGeneratorType("NumPyRandomGeneratorType"),
     Transport: numba.types.NamedTuple(
-        [_VECTOR, _VECTOR, _MATRIX, _VECTOR, *_RECORDS, _VECTOR, _VECTOR, _ROWS, _INDICES, _VECTOR],
+        [
+            *(_VECTOR, _VECTOR, _MATRIX, _VECTOR, *_RECORDS),
+            *(_VECTOR, _VECTOR, _ROWS, _INDICES, _VECTOR, _WRAPS),
+        ],
         Transport,
     ),
     Kernel: numba.types.NamedTuple(

@@ -14,17 +14,22 @@ from ehmc_stan.core.draws import Draws, Schedule
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.reporter import Reporter
+from ehmc_stan.core.request import CHAINS, ITERATIONS
 from ehmc_stan.core.sampler import Sampler
 from ehmc_stan.core.weights import resample
 from ehmc_stan.diagnostics.causes import failed_output
 from ehmc_stan.diagnostics.nested_rhat import superchains
 from ehmc_stan.kernels.chains import (
+    ACCEPTANCE,
     BLOCK_DRAWS,
     COLUMNS,
-    COMPONENT,
+    DIVERGING,
     FAILED,
+    RETRIES,
     STATISTICS,
     STEP_SIZE,
+    STEPS,
+    TRACED_NUMBERS,
     Chains,
     ChainState,
     continue_chains,
@@ -41,18 +46,9 @@ from ehmc_stan.native.control import STOP
 from ehmc_stan.parallel.tasks import Runner, Stopped, TaskContext
 from ehmc_stan.storage.calibration import Calibration
 
-# For its audit, a run also keeps up to this many draws unconstrained, in up to this many numbers.
-TRACED_DRAWS, TRACED_NUMBERS = 4000, 2_000_000
 _TYPES = {"n_steps": np.int64, "retries": np.int64, "component": np.int64, "diverging": np.bool_}
-
-
-class Sampled(NamedTuple):
-    """A run's draws for its audit. `trace` has some unconstrained, as (chain, draw, ...)."""
-
-    draws: Draws
-    trace: ScoredPoints
-    traced_components: Integers
-    failures: Floats  # θ at the start and the end of some divergences, shaped (divergence, 2, d)
+# The statistics that count over all of a draw's transitions.
+_COUNTS = [STEPS, DIVERGING, RETRIES]
 
 
 class Interrupted(KeyboardInterrupt):
@@ -82,7 +78,9 @@ class KeptChains:
     Attributes:
         output: Room for the draws of the planned length, of which the first `done` are made.
         paused: Each chain's state, once it has begun.
-        extended_at: The length at which the run was last lengthened, or 0.
+        extended_at: The first draw of the present stretch. The trace holds draws of that alone.
+        stride: The factor on the transitions between two draws.
+        is_measured: Whether the chains burn in, and the stride is measured.
         message: Stan's message about generated quantities that failed.
         seconds: The wall time of the draws so far.
     """
@@ -91,6 +89,8 @@ class KeptChains:
     paused: list[Paused] = field(default_factory=list)
     done: int = 0
     extended_at: int = 0
+    stride: int = 1
+    is_measured: bool = False
     message: str = ""
     seconds: float = 0.0
 
@@ -98,22 +98,43 @@ class KeptChains:
     def length(self) -> int:
         return int(self.output.statistics.shape[1])
 
+    @property
+    def trace(self) -> ScoredPoints:
+        """Evenly spaced draws of the last stretch, unconstrained, as (chain, draw, ...)."""
+        traced = np.flatnonzero(self.output.trace.any(axis=(0, 2)))
+        return read_trace(self.output.trace[:, : len(traced)])
+
     def lengthen(self, length: int) -> None:
-        """Make room for chains of a greater length. The further draws are not traced."""
+        """Make room for chains of a greater length."""
         statistics, values = (_with_room(array, length) for array in self.output[:2])
-        self.output = self.output._replace(statistics=statistics, values=values)
-        self.extended_at = self.done
+        self._begin_stretch(self.output._replace(statistics=statistics, values=values), self.done)
+
+    def thin(self, stride: int) -> None:
+        """Make room for draws at a greater stride, by keeping evenly spaced ones of those so far.
+
+        Each takes over the counts of those dropped before it, so no divergence is lost.
+        """
+        statistics, values = self.output[:2]
+        count = max(1, self.done * self.stride // stride)
+        kept = np.flatnonzero(trace_slots(self.done, count) >= 0)
+        sums = np.add.reduceat(statistics, np.append(0, kept[:-1] + 1), axis=1)
+        statistics[:, :count] = statistics[:, kept]
+        statistics[:, :count, _COUNTS] = sums[:, :, _COUNTS]
+        statistics[:, :count, ACCEPTANCE] = sums[:, :, ACCEPTANCE] / np.diff(kept, prepend=-1)
+        statistics[:, count:] = 0
+        for chain in values:
+            chain[:count] = chain[kept]
+        self.stride = stride
+        self._begin_stretch(self.output, count)
+
+    def _begin_stretch(self, output: Chains, first: int) -> None:
+        output.trace[:] = 0
+        self.output, self.done, self.extended_at = output, first, first
 
     def draws(self, sampler: Sampler) -> Draws:
         return _as_draws(self.output.statistics, self.output.values, sampler)
 
-    def sampled(self, sampler: Sampler) -> Sampled:
-        statistics, _, trace, ends = self.output
-        labels = statistics[:, trace_slots(self.length, trace.shape[1]) >= 0, COMPONENT]
-        failures = ends[np.isfinite(ends).all(axis=(1, 2))]
-        return Sampled(self.draws(sampler), read_trace(trace), labels.astype(np.int64), failures)
-
-    def doubts(self) -> tuple[str, ...]:
+    def warnings(self) -> tuple[str, ...]:
         failed = self.output.statistics[:, :, FAILED]
         return (
             (failed_output(int(failed.sum()), failed.size, self.message),) if failed.any() else ()
@@ -138,7 +159,7 @@ def _as_draws(statistics: Floats, values: Floats, sampler: Sampler) -> Draws:
 def new_chains(model: Model, schedule: Schedule) -> KeptChains:
     """Make room for a run. Its memory is not touched until the draws arrive."""
     (count, length, _), dimension = schedule, model.dimension
-    room = min(TRACED_DRAWS, TRACED_NUMBERS // (dimension + 1))
+    room = min(CHAINS * ITERATIONS, TRACED_NUMBERS // (dimension + 1))
     traced = min(max(1, room // count), length)
     return KeptChains(
         Chains(
@@ -156,6 +177,7 @@ def _run_chain(
     origin: _Start | Paused,
     slots: Integers,
     thin: int,
+    burn_in: int,
     output_seeds: list[int],
 ) -> tuple[Chains, Paused, str]:
     """Run one chain on. Give Stan's message with it if any generated quantities failed."""
@@ -170,7 +192,9 @@ def _run_chain(
             raise EhmcError(f"A chain cannot start at its particle. Stan's last message: {reason}")
         state, rng = first_state(points, components), np.random.default_rng(origin.seed)
     with context.heeding_fatal_errors():
-        chain, state = continue_chains(context, sampler, state, rng, slots, thin, output_seeds)
+        chain, state = continue_chains(
+            context, sampler, state, rng, slots, thin, output_seeds, burn_in=burn_in
+        )
     message = ""
     if len(failed := np.flatnonzero(chain.statistics[0, :, FAILED])):
         positions = chain.values[0, failed, : model.dimension]
@@ -217,7 +241,7 @@ def _output_seeds(
         return [[0]] * len(chains.output.statistics)
     first = chains.done - chains.extended_at
     shape = -(-(first + count) // BLOCK_DRAWS), len(chains.output.statistics)
-    rng = np.random.default_rng(_stream(seeds, 0, chains.extended_at))
+    rng = np.random.default_rng(_stream(seeds, 0, chains.extended_at, chains.stride))
     return list(rng.integers(2**31, size=shape)[first // BLOCK_DRAWS :].T.tolist())
 
 
@@ -233,12 +257,14 @@ def advance(
     """Make the next `count` draws of each chain: whole blocks, or all that are left."""
     start, output, sampler = time.perf_counter(), chains.output, calibration.sampler
     rows = slice(chains.done, chains.done + count)
-    slots = trace_slots(chains.length, 0 if chains.extended_at else output.trace.shape[1])[rows]
+    stretch = chains.length - chains.extended_at
+    slots = trace_slots(stretch, min(stretch, output.trace.shape[1]))
+    slots = slots[chains.done - chains.extended_at :][:count]
     traced = slots[slots >= 0]
     slots[slots >= 0] = np.arange(len(traced))
     origins = chains.paused or _starts(calibration, chains, seeds)
     jobs = [
-        (sampler, origin, slots, thin, own)
+        (sampler, origin, slots, thin * chains.stride, BLOCK_DRAWS * chains.is_measured, own)
         for origin, own in zip(
             origins, _output_seeds(runner.model, chains, count, seeds), strict=True
         )

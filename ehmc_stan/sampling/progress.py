@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.sampling.kept_run import KeptChains
 from ehmc_stan.storage.calibration import Calibration
@@ -13,8 +16,9 @@ class Progress:
 
     Attributes:
         discarded: The traced draws of each run that failed its audit.
-        causes: What the audit of the kept run warns of, or None until it has passed.
+        causes: What the audit of the chains' last stretch warns of, or None until it is made.
         evaluations: The runner's count when this was last offered to a checkpoint.
+        divergences: Points from which transitions of the discarded runs diverged.
     """
 
     calibration: Calibration
@@ -22,6 +26,7 @@ class Progress:
     chains: KeptChains | None = None
     causes: tuple[str, ...] | None = None
     evaluations: int = 0
+    divergences: Floats = field(default_factory=lambda: np.empty((0, 0)))
 
 
 class Keeper:

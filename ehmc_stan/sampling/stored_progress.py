@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import numpy as np
+
 from ehmc_stan.core.draws import Schedule
 from ehmc_stan.core.particles import ScoredPoints
-from ehmc_stan.kernels.chains import AT_COMPONENT, AT_ROW, ChainState
+from ehmc_stan.kernels.chains import AT_COMPONENT, AT_ROW, CARRIED, ChainState
 from ehmc_stan.kernels.phase_space import new_points
 from ehmc_stan.kernels.prhmc import HIGHEST, LOWEST, ROW, STATE_SIZE
 from ehmc_stan.model.model import Model
@@ -13,7 +15,9 @@ from ehmc_stan.sampling.progress import Progress
 from ehmc_stan.storage.calibration import Calibration
 from ehmc_stan.storage.checkpoint_file import Arrays
 
-_OF_CHAINS = ("done", "extended_at", "message", "seconds")
+_OF_CHAINS = ("done", "extended_at", "message", "seconds", "stride", "is_measured")
+# Version 1 never thinned its chains, so theirs go on as they are.
+_VERSION_1 = {"stride": 1, "is_measured": False}
 
 
 def serialize(progress: Progress) -> tuple[dict[str, Any], Arrays]:
@@ -30,6 +34,7 @@ def serialize(progress: Progress) -> tuple[dict[str, Any], Arrays]:
         "chains": None,
     }
     arrays = {f"calibration/{name}": array.values for name, array in dataset.variables.items()}
+    arrays["divergences"] = progress.divergences
     for n, trace in enumerate(progress.discarded):
         arrays |= {f"discarded/{n}/{name}": array for name, array in trace._asdict().items()}
     if chains and chains.done:
@@ -62,12 +67,13 @@ def deserialize(
     for state, _ in chains.paused if chains else ():
         _check_state(state, calibration)
     causes = None if header["causes"] is None else tuple(header["causes"])
-    return Progress(calibration, discarded, chains, causes, header["evaluations"])
+    divergences = arrays.get("divergences", np.empty(0)).reshape(-1, max(1, model.dimension)).copy()
+    return Progress(calibration, discarded, chains, causes, header["evaluations"], divergences)
 
 
 def _chains(header: dict[str, Any], arrays: Arrays, model: Model, schedule: Schedule) -> KeptChains:
     chains = new_chains(model, schedule._replace(draws=header["chains"]["length"]))
-    vars(chains).update({name: header["chains"][name] for name in _OF_CHAINS})
+    vars(chains).update({name: (_VERSION_1 | header["chains"])[name] for name in _OF_CHAINS})
     chains.output.statistics[:, : chains.done] = arrays["statistics"]
     chains.output.values[:, : chains.done] = arrays["values"]
     chains.output = chains.output._replace(**{n: arrays[n].copy() for n in ("trace", "failures")})
@@ -83,7 +89,7 @@ def _check_state(state: ChainState, calibration: Calibration) -> None:
     shape = new_points(calibration.particles.positions[:1]).shape
     rows = sum(len(component.kernel.weights) for component in components)
     if not (
-        (points.shape, carried.shape, path.shape) == (shape, (1, 3), (STATE_SIZE,))
+        (points.shape, carried.shape, path.shape) == (shape, (1, CARRIED), (STATE_SIZE,))
         and kept.shape == (path[HIGHEST] + 1 - path[LOWEST], *shape[1:])
         and 0 <= carried[0, AT_COMPONENT] < len(components)
         and 0 <= min(carried[0, AT_ROW], path[ROW]) <= max(carried[0, AT_ROW], path[ROW]) < rows

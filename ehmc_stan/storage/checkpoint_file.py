@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.files import FilePath, atomic_path
 
-FORMAT, FORMAT_VERSION = b"ehmc_stan checkpoint", 1
+FORMAT, FORMAT_VERSION = b"ehmc_stan checkpoint", 2
 _CHECKSUM_BYTES = 4
 
 Arrays = dict[str, NDArray[Any]]
@@ -55,7 +55,7 @@ def read(path: FilePath) -> tuple[dict[str, Any], Arrays] | None:
     """Give a file's header and read-only arrays, or None if there is no file."""
     try:
         with Path(path).expanduser().open("rb") as file:
-            first = file.readline(len(FORMAT) + 12)
+            first = file.readline(2 * len(FORMAT))
             name, _, version = first.rstrip().rpartition(b" ")
             if name != FORMAT or not version.isdigit():
                 raise refusal(path, "is damaged, or is no checkpoint of ehmc_stan")

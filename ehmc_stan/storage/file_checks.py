@@ -28,7 +28,7 @@ GATES = 3
 
 _KINDS = {np.float64: ("f", "real numbers"), np.int64: ("iu", "integers"), np.str_: ("UO", "text")}
 _POSITIVE = (
-    *("step_size", "scale", "stretch", "spread"),
+    *("step_size", "scale", "stretch"),
     *("shape_scale", "shape_left", "shape_right", "node_scale"),
 )
 
@@ -83,6 +83,7 @@ def _check_probabilities(arrays: Arrays, name: str) -> None:
 def _check_component(arrays: Arrays) -> None:
     for name in _POSITIVE:
         _require(arrays[name] > 0, f"'{name}' is not positive")
+    _require(arrays["spread"] != 0, "'spread' is zero")
     _check_probabilities(arrays, "weight")
     dimension, directions = len(arrays["shift"]), arrays["directions"]
     _within(arrays, "length", min(1, dimension))
@@ -114,9 +115,10 @@ def _array(dataset: xr.Dataset, name: str, column: Column) -> NDArray[Any]:
 
 def _check_nonlinear(arrays: Arrays, dimension: int) -> None:
     """Check that shapes and nodes stay inside their arrays, and make a map that has an inverse."""
-    for name in ("shape_index", "node_index"):
+    for name in ("shape_index", "node_index", "wrap_index"):
         _within(arrays, name, 0, dimension - 1)
         _require(len(np.unique(arrays[name])) == len(arrays[name]), f"'{name}' has repeats")
+    _within(arrays, "wrap_cut", 0, 1)
     _within(arrays, "node_floor", 0)
     _within(arrays, "node_first", 0)
     _within(arrays, "node_middle", arrays["node_first"])

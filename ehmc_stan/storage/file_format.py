@@ -17,11 +17,11 @@ from ehmc_stan.core.fingerprint import Fingerprint
 from ehmc_stan.core.kernel import Kernel
 from ehmc_stan.core.particles import Particles, Round
 from ehmc_stan.core.sampler import Component
-from ehmc_stan.core.transport import NODE, ROW, SHAPE, TERM, Transport
+from ehmc_stan.core.transport import NODE, ROW, SHAPE, TERM, WRAP, Transport
 from ehmc_stan.storage.contents import Contents
 
 FORMAT = "ehmc_stan calibration"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 Arrays = Mapping[str, NDArray[Any]]
 
@@ -34,8 +34,14 @@ class Column(NamedTuple):
 
 
 # Each table of records, with its field of a `Transport`.
-_RECORDS = {"shape": SHAPE, "node": NODE, "term": TERM, "sparse_row": ROW}
-_FIELDS = {"shape": "shapes", "node": "nodes", "term": "terms", "sparse_row": "rows"}
+_RECORDS = {"shape": SHAPE, "node": NODE, "term": TERM, "sparse_row": ROW, "wrap": WRAP}
+_FIELDS = {
+    "shape": "shapes",
+    "node": "nodes",
+    "term": "terms",
+    "sparse_row": "rows",
+    "wrap": "wraps",
+}
 _LINEAR = ("shift", "scale", "directions", "stretch", "center", "spread")
 _ROUND = ("round_kind", "beta", "ess", "round_size", "round_evaluations")
 _CHOICE, _SECONDS = "choice_", "seconds_"
@@ -204,6 +210,7 @@ def _component(arrays: Arrays, attributes: Mapping[str, Any]) -> Component:
         rows=_records(arrays, "sparse_row"),
         parents=arrays["sparse_parent"],
         factor=arrays["sparse_factor"],
+        wraps=_records(arrays, "wrap"),
     )
     kernel = Kernel(
         step_sizes=arrays["step_size"],

@@ -19,6 +19,7 @@ class Findings(NamedTuple):
     recalibrations: int = 0
     requested: tuple[tuple[str, str], ...] = ()  # the user's arguments and settings, as text
     fast_math: int = 0  # 1 if the runtime's fast mode agreed with its plain one
+    expected_ess_per_transition: float = 1.0  # of the slowest coordinate, in the last window
 
     def record_in(self, choices: Choices) -> Choices:
         """Give the choices with these findings among them, as a file stores both."""
@@ -33,6 +34,7 @@ _RANGES: dict[str, tuple[Any, int]] = {
     "fisher_divergence": (Real, 0),
     "recalibrations": (Integral, 0),
     "fast_math": (Integral, 0),
+    "expected_ess_per_transition": (Real, 0),
 }
 
 

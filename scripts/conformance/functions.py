@@ -104,11 +104,11 @@ def _findings(
         elif theirs is not None:
             difference = _difference(form, place, np.array(answer.rows), theirs)
             verdict = "wrong" if difference else agreement
-            yield Finding(form, place, verdict, difference or " ".join(answer.doubts))
+            yield Finding(form, place, verdict, difference or " ".join(answer.warnings))
         else:
             if place == "model":
                 theirs, agreement = np.array(answer.rows), "consistent"
-            yield Finding(form, place, "unchecked", " ".join(answer.doubts))
+            yield Finding(form, place, "unchecked", " ".join(answer.warnings))
 
 
 def sweep(

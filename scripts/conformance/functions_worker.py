@@ -25,7 +25,7 @@ class Answer(NamedTuple):
     """A row for each point: the density and its gradient, or the output. Or a row of draws."""
 
     rows: list[list[float]]
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 def _loaded(source: str, switches: Switches, bare: bool) -> tuple[Handle, tuple[str, ...]]:
@@ -39,20 +39,22 @@ def _loaded(source: str, switches: Switches, bare: bool) -> tuple[Handle, tuple[
         model = ours.load(program, values)
     if switches:
         return embedded.construct(model.embedded_inputs._replace(switches=switches)), ()
-    return model._handle, model.doubts
+    return model._handle, model.warnings
 
 
 def _evaluate(source: str, place: str, random: bool, bare: bool) -> Answer:
     switches = embedded.PLAIN_OUTPUT if place == "interpreted" else ()
-    (handle, doubts), points = _loaded(source, switches, bare), np.array(POINTS)
+    (handle, warnings), points = _loaded(source, switches, bare), np.array(POINTS)
     if place not in ("generated", "interpreted", "data"):
-        return Answer([np.hstack(handle.gradient(point)).tolist() for point in points], doubts)
+        return Answer([np.hstack(handle.gradient(point)).tolist() for point in points], warnings)
     if handle.width(True, True) == handle.dimension:
-        raise RuntimeError(" ".join(doubts) or "the output is missing")
+        raise RuntimeError(" ".join(warnings) or "the output is missing")
     rng = handle.new_rng(SEED + 1)
     if random and place != "data":
-        return Answer([[handle.constrain(points[0], True, rng)[-1] for _ in range(DRAWS)]], doubts)
-    return Answer([[handle.constrain(point, True, rng)[-1]] for point in points], doubts)
+        return Answer(
+            [[handle.constrain(points[0], True, rng)[-1] for _ in range(DRAWS)]], warnings
+        )
+    return Answer([[handle.constrain(point, True, rng)[-1]] for point in points], warnings)
 
 
 def _serve(connection: Connection) -> None:

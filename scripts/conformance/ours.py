@@ -107,7 +107,7 @@ def answer(case: Case, folder: Path, is_checked: bool = True) -> Answer:
         if (order := model.reference.evaluator.stan_order) is not None:
             points = [point[np.argsort(order)] for point in points]
         return Answer(
-            warnings=[*model.doubts, *(str(warning.message) for warning in caught)],
+            warnings=[*model.warnings, *(str(warning.message) for warning in caught)],
             names=list(model.layout.column_names),
             values=[_values(model, point) for point in points],
             fast=_fast_values(model, points),

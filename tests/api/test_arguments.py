@@ -14,8 +14,8 @@ import ehmc_stan
 from ehmc_stan import EhmcError, FlowSettings, Particles, Settings
 from ehmc_stan.api import limits
 from ehmc_stan.api.nuts_arguments import NUTS_ONLY
-from ehmc_stan.calibration import offline
 from ehmc_stan.core.plan import make_plan
+from ehmc_stan.warmup import offline
 
 DOCS = Path(__file__).parents[2] / "docs"
 

@@ -201,10 +201,20 @@ def test_an_improper_posterior_is_called_so(write_model, code):
         sample(write_model(code))
 
 
-def test_an_improper_ridge_is_named_in_a_warning(write_model):
-    program = write_model("parameters { real a; real b; } model { a + b ~ std_normal(); }")
-    _, messages = sample(program, iter_sampling=20)
-    assert any("mixed in a, b" in message and "improper" in message for message in messages)
+@pytest.mark.parametrize("effects", [1, 300])
+def test_an_improper_ridge_ends_the_call_and_is_named(write_model, effects):
+    program = write_model(f"""parameters {{ real a, b; vector[{effects}] c; }}
+        model {{ c ~ normal(a + 1000 * b, 1); 3 ~ normal(c, 1); }}""")
+    with pytest.raises(ehmc_stan.EhmcError, match="improper: it is flat along a, b,") as raised:
+        sample(program)
+    assert "iter_sampling" not in str(raised.value)
+
+
+def test_a_ridge_under_vague_priors_is_not_called_flat(write_model):
+    code = "parameters { real a, b; } model { [a, b] ~ normal(0, 1e4); a + b ~ normal(0, 0.1); }"
+    result, messages = sample(write_model(code))
+    assert_means([(result["posterior"]["a"].values ** 2, 5e7)])
+    assert not messages
 
 
 def test_a_density_that_is_nowhere_finite_gives_stans_message(write_model):

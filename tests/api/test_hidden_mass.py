@@ -11,8 +11,6 @@ from scipy import stats
 
 import ehmc_stan
 from ehmc_stan import Settings
-from ehmc_stan.calibration.components import Part
-from ehmc_stan.pmc.coverage import Envelope
 from testbed.judge import error_of_mean
 
 BOUND = 4.5
@@ -87,15 +85,6 @@ def test_twins_under_poor_maps_get_equal_weights(write_model, seed):
     calibration, messages = calibrated(write_model(TWINS), {"sign": 1}, seed)
     (twin,) = calibration.others
     assert abs(twin.log_weight) < 1 and not messages
-
-
-@pytest.mark.parametrize(
-    ("looseness", "log_mass", "gap", "rival"),
-    [(60, -12, 9, True), (60, -12, 0, False), (60, -30, 9, False), (2, -650, 660, False)],
-)
-def test_a_gap_counts_only_as_far_as_the_heaviest_map_is_poor(looseness, log_mass, gap, rival):
-    heaviest = Part(None, 0.0, Envelope(None, looseness))
-    assert Part(None, log_mass, None, mass_gap=gap).may_rival(heaviest) == rival
 
 
 def test_a_needle_that_inits_name_is_weighed(write_model):

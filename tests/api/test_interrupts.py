@@ -87,7 +87,7 @@ def test_during_the_check_the_whole_run_is_kept(monkeypatch):
     def stop(_values):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("ehmc_stan.sampling.audit.diagnose", stop)
+    monkeypatch.setattr("ehmc_stan.sampling.run.diagnose", stop)
     with pytest.raises(ehmc_stan.SamplingInterrupted) as caught:
         ehmc_stan.sample(MODELS / "bernoulli.stan", MODELS / "bernoulli.json", seed=1)
     assert caught.value.idata["posterior"]["theta"].shape == (4, 1000)

@@ -38,8 +38,9 @@ def test_a_poor_calibration_is_redone_only_on_request(shifted):
     good = calibrate(shifted)
     tiny = good.kernel._replace(step_sizes=good.kernel.step_sizes / 50)
     poor = dataclasses.replace(good, kernel=tiny)
-    kept, messages = sample(shifted, SHIFTED_DATA, calibration=poor)
-    assert messages and "recalibrations" not in Calibration.load(kept).choices
+    kept, _ = sample(shifted, SHIFTED_DATA, calibration=poor)
+    assert "recalibrations" not in Calibration.load(kept).choices
+    assert kept["sample_stats"].attrs["transitions_per_draw"] > 100
     redone, messages = sample(
         shifted, SHIFTED_DATA, calibration=poor, settings=Settings(recalibrations=2)
     )

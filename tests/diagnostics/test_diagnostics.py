@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from ehmc_stan.diagnostics.advice import doubts, energy_fraction
+from ehmc_stan.diagnostics.advice import energy_fraction, run_warnings
 from ehmc_stan.diagnostics.agreement import compare
 from ehmc_stan.diagnostics.convergence import diagnose
 from ehmc_stan.diagnostics.ess import blocks, effective_size
@@ -33,7 +33,7 @@ def messages(values, causes=(), **changes):
         "lp": np.random.default_rng(0).normal(size=shape),
     }
     names = [f"x[{i + 1}]" for i in range(values.shape[2])]
-    found = doubts(diagnose(values), stats | changes, names, causes)
+    found = run_warnings(diagnose(values), stats | changes, names, causes)
     assert "docs/" not in " ".join(found), "An installed wheel has no docs folder."
     return found
 
@@ -103,7 +103,7 @@ def test_one_chain_is_compared_with_its_own_halves():
     assert (diagnose(values).rhat > 1.01).tolist() == [False, True]
 
 
-def test_a_healthy_run_raises_no_doubt():
+def test_a_healthy_run_raises_no_warning():
     assert messages(autoregression(np.random.default_rng(5), (4, 1000, 20), 0.3)) == []
     assert messages(np.empty((4, 1000, 0))) == []
 
@@ -138,7 +138,7 @@ def test_the_energy_fraction_is_that_of_one_transition_however_many_make_a_draw(
     assert energy_fraction(stats) == pytest.approx(2 * (1 - 0.9), rel=0.1)
 
 
-def test_chains_that_never_move_are_doubted():
+def test_chains_that_never_move_are_warned_of():
     assert "do not describe the posterior" in messages(np.ones((4, 1000, 2)))[0]
     apart = np.ones((4, 1000, 1)) * np.arange(4)[:, None, None]
     assert messages(apart)[0].startswith("R-hat is above")
@@ -185,7 +185,7 @@ def test_many_short_chains_that_mix_pass_with_their_true_ess(chains, draws, rho)
 
 
 @pytest.mark.parametrize(("chains", "draws", "rho"), [(128, 50, 0.97), (4000, 1, 0.5)])
-def test_short_chains_that_remember_their_starts_are_doubted(chains, draws, rho):
+def test_short_chains_that_remember_their_starts_are_warned_of(chains, draws, rho):
     values = short_chains(np.random.default_rng(11), chains, draws, rho)
     (both,) = messages(values)
     assert both.startswith("Nested R-hat is above 1.01 for x[") and "below 400 for x[" in both

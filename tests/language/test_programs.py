@@ -197,7 +197,7 @@ def test_bad_inits_are_named(shapes, inits, message):
         initial_points(shapes, inits, 1, RANDOM(1))
 
 
-def test_inits_that_name_no_parameter_are_doubted(write_model):
+def test_inits_that_name_no_parameter_are_warned_of(write_model):
     model = load(write_model("parameters { real theta; real<lower=0> a, b; }"))
     with pytest.warns(EhmcWarning, match="Did you mean `theta`"):
         initial_points(model, {"thetta": 0.5}, 1, RANDOM(1))

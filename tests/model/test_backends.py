@@ -94,8 +94,8 @@ def test_dropped_generated_quantities_are_noticed(
     model = load(write_model(WITH_GENERATED % statement), backend=backend)
     assert model.layout.column_names == ("a", "b")
     assert model.recipe.build().layout == model.layout
-    (doubt,) = model.doubts
-    assert re.search(rf"\(fine.*are missing.*{cause}.*install BridgeStan", doubt)
+    (message,) = model.warnings
+    assert re.search(rf"\(fine.*are missing.*{cause}.*install BridgeStan", message)
 
 
 @pytest.mark.parametrize("backend", ["auto", "embedded"])
@@ -122,7 +122,7 @@ def test_a_dropped_variable_is_not_taken_for_an_empty_one(write_model, no_bridge
         parameters { real a; }
         generated quantities { vector[K] v; { complex z = 1i; v[1] = get_imag(z * z); } }"""
     model = load(write_model(code))
-    assert "generated quantities (v) are missing" in model.doubts[0]
+    assert "generated quantities (v) are missing" in model.warnings[0]
 
 
 @pytest.mark.parametrize(
@@ -173,14 +173,14 @@ def test_without_a_compiler_only_an_explicit_request_downloads_bridgestan(monkey
         load(write_model(UNSUPPORTED), backend="bridgestan")
 
 
-def test_a_broken_compiler_falls_back_with_a_doubt(builds, monkeypatch):
+def test_a_broken_compiler_falls_back_with_a_warning(builds, monkeypatch):
     def fail(file, make_args):
         raise RuntimeError("Command failed.\nstdout:\n\nstderr:\nmake: g++: No such file")
 
     monkeypatch.setattr(bridgestan, "compile_model", fail)
     model = load(*BERNOULLI, "auto")
     assert model.backend == "embedded"
-    assert "g++: No such file" in model.doubts[0]
+    assert "g++: No such file" in model.warnings[0]
     with pytest.raises(EhmcError, match=r"(?s)could not compile.*g\+\+"):
         load(*BERNOULLI, "bridgestan")
 

@@ -22,13 +22,13 @@ TRUNCATED = {"y": [0.2, 0.5, 0.9, 0.3, 1.6, 0.7]}
     ],
 )
 def test_the_posterior_is_the_programs(name, data, means, rewrite):
-    result, doubts = sample(CASES / f"{name}.stan", data)
+    result, messages = sample(CASES / f"{name}.stan", data)
     for variable, mean in means.items():
         draws = result["posterior"][variable].values.reshape(4000, -1)[:, 0]
         # The stated means are rounded to two decimals.
         assert abs(draws.mean() - mean) < 0.005 + 4.5 * draws.std() / np.sqrt(1000)
     attrs = result["sample_stats"].attrs
-    assert not doubts and rewrite in attrs["rewrites"]
+    assert not messages and rewrite in attrs["rewrites"]
     assert "at draws: log density, gradient" in attrs["checked"]
 
 

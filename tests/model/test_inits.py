@@ -125,11 +125,11 @@ def test_an_earlier_result_gives_its_draws_as_starts(write_model, tmp_path):
     chosen = [start["x"] for start in with_fits_as_draws(earlier)]
     np.testing.assert_equal(chosen[:4], list(draws[:, -1]))
     assert len(np.unique(chosen, axis=0)) == 16
-    expected, doubts = sample(shifted, SHIFTED_DATA, inits=[{"x": x} for x in chosen])
-    assert not doubts and not same_draws(expected, sample(shifted, SHIFTED_DATA)[0])
+    expected, messages = sample(shifted, SHIFTED_DATA, inits=[{"x": x} for x in chosen])
+    assert not messages and not same_draws(expected, sample(shifted, SHIFTED_DATA)[0])
     for form in (earlier, earlier["posterior"], tmp_path / "fit.nc", [earlier]):
-        result, doubts = sample(shifted, SHIFTED_DATA, inits=form)
-        assert same_draws(result, expected) and not doubts
+        result, messages = sample(shifted, SHIFTED_DATA, inits=form)
+        assert same_draws(result, expected) and not messages
     with pytest.raises(EhmcError, match=r"earlier fit.*'x' is declared.*\(2,\)"):
         sample(shifted, {"D": 2, "center": 0}, inits=earlier)
 
@@ -139,10 +139,10 @@ def test_inits_without_effect_are_named(shifted):
     with pytest.warns(EhmcWarning, match="not in the program, and have no effect: sigma."):
         starts(model, {"x": [1, 2, 3], "sigma": 1, "noise": 0, "D": 3, "lp__": 0})
     particles = Particles(np.random.default_rng(1).normal(1, 1, (200, 3)))
-    _, doubts = sample(
+    _, messages = sample(
         shifted, SHIFTED_DATA, inits=0.5, settings=Settings(weighted_particles=particles)
     )
-    assert "`inits` has no effect" in doubts[0]
+    assert "`inits` has no effect" in messages[0]
 
 
 @pytest.mark.parametrize("content", [b"", b" \r\n", b"\xef\xbb\xbf", b"\xff\xfe", b"# none\n"])

@@ -69,8 +69,8 @@ def test_a_fatal_error_in_the_posterior_ends_the_run(write_model, ending, on_wor
 
 def test_a_fatal_error_far_from_the_posterior_does_not(write_model, capsys):
     program = write_model(GUARD % "abs(x) > 30" + NORMAL + "target += 0 * guarded(x); }")
-    result, doubts = sample(program)
-    assert abs(float(result["posterior"]["x"].std()) - 1) < 0.1 and not doubts
+    result, messages = sample(program)
+    assert abs(float(result["posterior"]["x"].std()) - 1) < 0.1 and not messages
     assert "printed" not in capsys.readouterr().err
 
 
@@ -102,9 +102,9 @@ def test_an_exposure_of_zero_is_named(write_model, density):
 def test_a_scale_without_its_bound_is_named_if_the_run_suffers(write_model, spread, is_named):
     code = f"""parameters {{ real mu; real tau; }}
         model {{ mu ~ std_normal(); tau ~ normal(1, {spread}); 0.5 ~ normal(mu, tau); }}"""
-    _, doubts = sample(write_model(code))
-    assert any("'tau' must not be negative" in doubt for doubt in doubts) == is_named
-    assert not any("'mu' must not" in doubt for doubt in doubts)
+    _, messages = sample(write_model(code))
+    assert any("'tau' must not be negative" in message for message in messages) == is_named
+    assert not any("'mu' must not" in message for message in messages)
 
 
 @pytest.mark.parametrize(

@@ -63,18 +63,18 @@ def test_a_loop_that_ends_on_a_random_condition(write_model, code):
 
 
 def test_an_output_assigned_under_a_branch_is_rewritten(write_model):
-    result, doubts = sample(write_model(generating(STALE % "if (x < 9) v[1] = x;")))
+    result, messages = sample(write_model(generating(STALE % "if (x < 9) v[1] = x;")))
     np.testing.assert_allclose(result["posterior"]["total"], 7 * result["posterior"]["x"])
     attrs = result["sample_stats"].attrs
-    assert (doubts, attrs["optimizer"], attrs["rewrites"]) == ([], "all", "values under branches")
+    assert (messages, attrs["optimizer"], attrs["rewrites"]) == ([], "all", "values under branches")
 
 
 def test_a_wrong_output_takes_the_plain_path_and_says_so(write_model, as_written):
     program = write_model(generating(STALE % "if (x < 9) v[1] = x;"))
     assert outputs(load(program), np.ones(1))["total"] != 7, "stanli no longer has this fault"
-    result, (doubt,) = sample(program)
+    result, (message,) = sample(program)
     np.testing.assert_allclose(result["posterior"]["total"], 7 * result["posterior"]["x"])
-    assert "optimizer changes this program's output" in doubt
+    assert "optimizer changes this program's output" in message
     with ThreadPoolExecutor(2) as pool:
         assert same_draws(sample(program, executor=pool)[0], result)
 
@@ -100,8 +100,8 @@ def test_a_calibration_on_a_wrong_density_is_made_again(write_model, monkeypatch
 
 def test_a_prebuilt_model_is_checked_too(write_model):
     theirs = stanli.bridgestan_model(stan_file=write_model(generating(ARRIVALS % "&& n < 500")))
-    result, (doubt,) = sample(theirs)
-    assert mean_is(result["posterior"]["n"], 6) and "turned off" in doubt
+    result, (message,) = sample(theirs)
+    assert mean_is(result["posterior"]["n"], 6) and "turned off" in message
 
 
 @pytest.mark.parametrize(("part", "kind"), [(0, "log density"), (1, "gradient")])
@@ -116,7 +116,7 @@ def test_a_wrong_density_takes_the_plain_path_and_says_so(monkeypatch, part, kin
     monkeypatch.setattr(model, "gradient", wrong)
     safe = verification.verified(model)
     assert safe.recipe.switches == embedded.PLAIN and not safe.has_fast_mode
-    assert f"program's {kind}" in safe.doubts[0]
+    assert f"program's {kind}" in safe.warnings[0]
     np.testing.assert_allclose(np.hstack(safe.gradient(np.ones(1))), np.hstack(right(np.ones(1))))
 
 
@@ -161,8 +161,8 @@ def test_an_interpreted_solver_is_named(write_model):
         real rate(real a) { if (a > 3) return a; return rate(a + 1); }
         vector slope(real t, vector y, real a) { return -rate(a) * y; } }
         parameters { real x; } model { x ~ normal(ode_rk45(slope, [1]', 0, {1}, x)[1, 1], 1); }"""
-    (doubt,) = verification.verified(load(write_model(code))).doubts
-    assert "interprets the ODE right-hand side slope (function inlining too deep), which" in doubt
+    (message,) = verification.verified(load(write_model(code))).warnings
+    assert "interprets the ODE right-hand side slope (function inlining too deep), which" in message
 
 
 def test_slow_output_is_explained(write_model, monkeypatch):
@@ -171,9 +171,9 @@ def test_slow_output_is_explained(write_model, monkeypatch):
         ("real y = uniform_rng(0, 1) > 0.5 ? normal_rng(3, 1) : x;", "compile-time condition"),
         (ARRIVALS % "", "a loop that chance ends"),
     ]:
-        (doubt,) = verification.verified(load(write_model(generating(statements)))).doubts
-        assert "interprets generated quantities" in doubt and cause in doubt
-    assert not verification.verified(load(write_model(generating("real y = x;")))).doubts
+        (message,) = verification.verified(load(write_model(generating(statements)))).warnings
+        assert "interprets generated quantities" in message and cause in message
+    assert not verification.verified(load(write_model(generating("real y = x;")))).warnings
 
 
 @pytest.mark.parametrize(

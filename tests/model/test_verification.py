@@ -68,8 +68,8 @@ def test_a_fault_that_only_the_posterior_reaches_is_found(write_model, only_form
 def test_a_later_form_mends_it_and_the_run_starts_again(write_model, only_forms):
     only_forms([0, 1], "values under branches")
     program = write_model(STALE % {"centre": 50, "edge": 0})
-    result, doubts = sample(program)
-    assert abs(float(result["posterior"]["below"].mean()) - 0.119) < 0.04 and not doubts
+    result, messages = sample(program)
+    assert abs(float(result["posterior"]["below"].mean()) - 0.119) < 0.04 and not messages
     assert result["sample_stats"].attrs["rewrites"] == "no constants"
     calibration = ehmc_stan.calibrate(program, seed=1, backend="embedded", show_progress=False)
     particles = calibration.particles
@@ -116,15 +116,17 @@ def test_a_draw_that_the_optimizer_drops_is_no_reason_to_refuse(write_model):
     code = """parameters { real x; } model { x ~ std_normal(); } generated quantities {
         { vector[2] unused; for (i in 1:2) unused[i] = normal_rng(0, 1); }
         real y = normal_rng(0, 1); }"""
-    result, doubts = sample(write_model(code))
-    assert "output against the reference" in result["sample_stats"].attrs["checked"] and not doubts
+    result, messages = sample(write_model(code))
+    assert (
+        "output against the reference" in result["sample_stats"].attrs["checked"] and not messages
+    )
 
 
 def test_a_wrong_gradient_alone_gets_a_warning(write_model, monkeypatch):
     right = Model.gradient
     monkeypatch.setattr(Model, "gradient", lambda *a: (right(*a)[0], 1.5 * right(*a)[1]))
-    _, doubts = sample(write_model("parameters { real x; } model { x ~ normal(3, 1); }"))
-    assert len(doubts) == 1 and "gradient differs" in doubts[0]
+    _, messages = sample(write_model("parameters { real x; } model { x ~ normal(3, 1); }"))
+    assert len(messages) == 1 and "gradient differs" in messages[0]
 
 
 def test_rounding_in_an_ill_conditioned_program_is_no_mismatch(write_model):
@@ -134,7 +136,7 @@ def test_rounding_in_an_ill_conditioned_program_is_no_mismatch(write_model):
           vector[30] f = inverse(add_diag(gp_exp_quad_cov(t, 1.0, scale), 1e-13)) * z; }
         model { target += -sum(abs(f)); }"""
     model = load(write_model(code))
-    assert verification.verified(model) is model and not model.doubts
+    assert verification.verified(model) is model and not model.warnings
 
 
 @pytest.mark.parametrize(
@@ -144,11 +146,11 @@ def test_a_check_that_cannot_run_says_so(write_model, monkeypatch, statement, is
     monkeypatch.delitem(functions.PLAIN, "cosh")
     monkeypatch.setattr("ehmc_stan.model.stan_library.StanLibrary.function", _lacking)
     code = f"parameters {{ real x; }} model {{ target += -cosh(x); {statement} }}"
-    result, doubts = sample(write_model(code))
+    result, messages = sample(write_model(code))
     record = result["sample_stats"].attrs["checked"]
     assert "not the log density against the reference evaluator, since it has no cosh" in record
     assert "log density, gradient against the unoptimized runtime" in record
-    assert ["could not be checked" in doubt for doubt in doubts] == [True] * is_risky
+    assert ["could not be checked" in message for message in messages] == [True] * is_risky
 
 
 def _lacking(_, name, *types):
@@ -157,8 +159,8 @@ def _lacking(_, name, *types):
 
 def test_a_prebuilt_model_that_branches_gets_a_warning(write_model):
     theirs = stanli.bridgestan_model(stan_file=write_model(STALE % {"centre": 0, "edge": 0}))
-    result, doubts = sample(theirs)
-    assert any("has no source" in doubt for doubt in doubts)
+    result, messages = sample(theirs)
+    assert any("has no source" in message for message in messages)
     assert "not against the reference evaluator" in result["sample_stats"].attrs["checked"]
 
 
@@ -178,8 +180,8 @@ def test_the_trial_process_evaluates_the_model(write_model):
 
 def test_an_interpreted_density_warns_and_is_refused_if_too_slow(write_model, monkeypatch):
     code = "parameters { real x; } model { int k = x > 0; k ~ poisson(exp(x)); }"
-    (doubt,) = verification.verified(load(write_model(code))).doubts
-    assert "so it interprets it" in doubt
+    (message,) = verification.verified(load(write_model(code))).warnings
+    assert "so it interprets it" in message
     monkeypatch.setattr(building, "MOST_INTERPRETED_SECONDS", -1.0)
     with pytest.raises(EhmcError, match=r"poisson_lpmf.*line 1.*needs the compiled backend"):
         load(write_model(code))

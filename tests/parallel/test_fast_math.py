@@ -50,8 +50,10 @@ def test_the_choice_is_recorded_and_can_be_turned_off(shifted):
     off = Settings(fast_math=False)
     fast, plain = (sample(shifted, SHIFTED_DATA, settings=each)[0] for each in (None, off))
     assert used(fast) == (1, 1) and used(plain) == (0, 0)
-    reused, doubts = sample(shifted, SHIFTED_DATA, calibration=Calibration.load(fast), settings=off)
-    assert used(reused) == (0, 1) and not doubts
+    reused, messages = sample(
+        shifted, SHIFTED_DATA, calibration=Calibration.load(fast), settings=off
+    )
+    assert used(reused) == (0, 1) and not messages
 
 
 def test_a_fast_mode_that_computes_another_density_is_not_used(shifted, monkeypatch):
@@ -61,8 +63,8 @@ def test_a_fast_mode_that_computes_another_density_is_not_used(shifted, monkeypa
 
     plain, _ = sample(shifted, SHIFTED_DATA, settings=Settings(fast_math=False))
     monkeypatch.setattr(embedded, "DirectHandle", wrong)
-    result, doubts = sample(shifted, SHIFTED_DATA)
-    assert used(result) == (0, 0) and not doubts and same_draws(result, plain)
+    result, messages = sample(shifted, SHIFTED_DATA)
+    assert used(result) == (0, 0) and not messages and same_draws(result, plain)
 
 
 @pytest.mark.parametrize(
@@ -82,9 +84,13 @@ def test_without_a_copy_of_the_runtime_the_plain_mode_serves(shifted, monkeypatc
 
     checked = Calibration.load(sample(shifted, SHIFTED_DATA)[0])
     monkeypatch.setattr(runtime_copies, "own_runtime", full_disk)
-    result, (doubt,) = sample(shifted, SHIFTED_DATA)
-    assert used(result) == (0, 0) and result["sample_stats"].attrs["warnings"] == doubt
-    assert "plain mode is used" in doubt and "No space left" in doubt and "EHMC_STAN_CACHE" in doubt
+    result, (message,) = sample(shifted, SHIFTED_DATA)
+    assert used(result) == (0, 0) and result["sample_stats"].attrs["warnings"] == message
+    assert (
+        "plain mode is used" in message
+        and "No space left" in message
+        and "EHMC_STAN_CACHE" in message
+    )
     with pytest.raises(EhmcError, match=r"No space left.*fast_math=False"):
         sample(shifted, SHIFTED_DATA, calibration=checked)
 

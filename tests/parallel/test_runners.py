@@ -91,10 +91,10 @@ def test_results_come_in_order_and_all_work_is_counted(model, anywhere):
 
 def test_workers_give_the_local_draws(remote):
     arguments = {"iter_sampling": 100, "settings": Settings(calibration_budget=5000)}
-    local, doubts = sample(*SCHOOLS, **arguments)
-    spread, same_doubts = sample(*SCHOOLS, executor=remote, **arguments)
+    local, messages = sample(*SCHOOLS, **arguments)
+    spread, same_messages = sample(*SCHOOLS, executor=remote, **arguments)
     assert_same_run(local, spread)
-    assert doubts == same_doubts
+    assert messages == same_messages
 
 
 def test_the_papers_stages_and_a_lambda_reach_the_workers(shifted, remote):
@@ -267,15 +267,15 @@ def sample_with_a_death(program, data, executor, sign):
 
 def test_a_broken_pool_costs_a_warning_and_nothing_else(tmp_path):
     with process_pool() as doomed:
-        spread, doubts = sample_with_a_death(BERNOULLI, BERNOULLI_DATA, doomed, tmp_path / "dead")
+        spread, messages = sample_with_a_death(BERNOULLI, BERNOULLI_DATA, doomed, tmp_path / "dead")
     assert_same_run(sample(BERNOULLI, BERNOULLI_DATA)[0], spread)
-    assert sum("lost its workers" in doubt for doubt in doubts) == 1
+    assert sum("lost its workers" in message for message in messages) == 1
 
 
 def test_a_killed_dask_worker_changes_nothing(write_model, large, client, tmp_path):
     program, data = write_model(MEAN), large.recipe.data
-    local, doubts = sample(program, data)
-    spread, same_doubts = sample_with_a_death(program, data, client, tmp_path / "dead")
+    local, messages = sample(program, data)
+    spread, same_messages = sample_with_a_death(program, data, client, tmp_path / "dead")
     assert_same_run(local, spread)
-    assert doubts == same_doubts
+    assert messages == same_messages
     client.wait_for_workers(2)

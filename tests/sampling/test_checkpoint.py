@@ -15,10 +15,11 @@ from programs import MODELS, SHIFTED, SHIFTED_DATA, same_draws, sample
 
 import ehmc_stan
 from ehmc_stan import EhmcError, Settings
+from ehmc_stan.core.particles import Round
 from ehmc_stan.parallel.journal import Entry, Journal
 from ehmc_stan.parallel.threads import ThreadRunner
 from ehmc_stan.sampling import checkpoint
-from ehmc_stan.sampling.audit import Audit, Fault
+from ehmc_stan.sampling.run import Sampling
 from ehmc_stan.storage import checkpoint_file
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "checkpoint_version_1" / "shifted.checkpoint"
@@ -57,29 +58,36 @@ def same_run(first, second):
 
 @pytest.mark.parametrize(
     "arguments",
-    [{}, {"min_ess": 1500, "thin": 2}, {"preset": "paper", "settings": PRHMC}, "discarded"],
-    ids=["modes", "min_ess", "prHMC", "a discarded run"],
+    [
+        {},
+        {"settings": Settings(max_steps=1, nonlinear=False), "chains": 8},
+        {"min_ess": 1500, "thin": 2},
+        {"preset": "paper", "settings": PRHMC},
+        "discarded",
+    ],
+    ids=["modes", "thinned", "min_ess", "prHMC", "a discarded run"],
 )
 def test_every_saved_state_leads_to_the_unbroken_run(
     write_model, tmp_path, snapshots, monkeypatch, arguments
 ):
     if arguments == "discarded":
-        arguments, real = {}, Audit._symptoms
-        monkeypatch.setattr(
-            Audit,
-            "_symptoms",
-            lambda a: real(a) if a.calibration.findings.recalibrations else [Fault("a test")],
-        )
+        arguments, real = {}, Sampling._audit
+
+        def failing_once(sampling, progress, *rest):
+            found = real(sampling, progress, *rest)
+            return found if progress.discarded else found._replace(faults={"a test": ""})
+
+        monkeypatch.setattr(Sampling, "_audit", failing_once)
     program, path = write_model(TWO_MODES), tmp_path / "run"
-    arguments = arguments | {"iter_sampling": 130, "chains": 3}
-    unbroken, doubts = sample(program, **arguments)
+    arguments = {"iter_sampling": 130, "chains": 3} | arguments
+    unbroken, messages = sample(program, **arguments)
     assert same_run(sample(program, checkpoint=path, **arguments)[0], unbroken)
     saved = snapshots.copy()
     monkeypatch.setattr(checkpoint.Checkpoint, "_interval", 1e3)
     for content in (*saved[: -8 : 1 + len(saved) // 8], *saved[-8::2], saved[-1]):
         path.write_bytes(content)
         resumed, again = sample(program, checkpoint=path, **arguments)
-        assert same_run(resumed, unbroken) and again == doubts
+        assert same_run(resumed, unbroken) and again == messages
 
 
 def test_saved_work_is_not_done_again_even_in_calibration(
@@ -163,15 +171,17 @@ def test_a_full_disk_costs_a_warning_and_no_draw(shifted, tmp_path, monkeypatch)
         raise OSError(28, "No space left on device")
 
     monkeypatch.setattr(os, "fsync", full)
-    result, (doubt,) = sample(shifted, SHIFTED_DATA, checkpoint=tmp_path / "run")
-    assert "No space left" in doubt and same_draws(result, sample(shifted, SHIFTED_DATA)[0])
+    result, (message,) = sample(shifted, SHIFTED_DATA, checkpoint=tmp_path / "run")
+    assert "No space left" in message and same_draws(result, sample(shifted, SHIFTED_DATA)[0])
 
 
 def test_a_journal_builds_nothing_but_values():
     for result in (Path("a"), ehmc_stan.sample, np.load):
         assert Journal([Entry("key", 1, pickle.dumps([result]))], print).recall("key") is None
-    assert Journal([Entry("key", 1, pickle.dumps([Fault("a")]))], print).recall("key") == (
-        [Fault("a")],
+    assert Journal([Entry("key", 1, pickle.dumps([Round("move", 1, 2, 3, 4)]))], print).recall(
+        "key"
+    ) == (
+        [Round("move", 1, 2, 3, 4)],
         1,
     )
 

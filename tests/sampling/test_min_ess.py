@@ -6,9 +6,8 @@ from programs import MODELS, SHIFTED_DATA, sample
 
 from ehmc_stan import EhmcError
 from ehmc_stan.api import limits
-from ehmc_stan.diagnostics.convergence import Diagnostics
 from ehmc_stan.results.views import summary
-from ehmc_stan.sampling.run_length import Goal, planned_length
+from ehmc_stan.sampling.stopping import Goal, next_length
 
 SCHOOLS = MODELS / "eight_schools.stan", MODELS / "eight_schools.json"
 
@@ -20,14 +19,13 @@ def least_ess(result):
 
 @pytest.mark.parametrize("size", [{}, {"iter_sampling": 3}, {"chains": 32, "iter_sampling": 30}])
 def test_the_goal_is_met_without_waste(size):
-    result, doubts = sample(*SCHOOLS, min_ess=8000, **size)
-    assert 8000 <= least_ess(result) < 16_000 and not doubts
+    result, messages = sample(*SCHOOLS, min_ess=8000, **size)
+    assert 8000 <= least_ess(result) < 16_000 and not messages
     assert result["sample_stats"].attrs["min_ess"] == 8000
 
 
-def test_one_poor_estimate_at_most_doubles_the_length():
-    stuck = Diagnostics(np.array([2000.0]), np.array([50.0]), np.array([1.0]), False)
-    assert planned_length(Goal(10_000, 10**6), stuck, 3000, True) == 6000
+def test_one_poor_estimate_at_most_triples_the_length():
+    assert next_length(Goal(10_000, 10**6), 3000, 200) == 9000
 
 
 def test_the_chains_run_on_from_the_plain_run(shifted):
@@ -45,9 +43,9 @@ def test_the_chains_run_on_from_the_plain_run(shifted):
 
 def test_a_run_that_falls_short_stops_at_the_limit_and_warns(shifted, monkeypatch):
     monkeypatch.setattr(limits, "MOST_GROWTH", 3)
-    result, (doubt,) = sample(shifted, SHIFTED_DATA, min_ess=1e9)
+    result, (message,) = sample(shifted, SHIFTED_DATA, min_ess=1e9)
     assert result["posterior"].sizes["draw"] == 3000
-    assert "limit of 3,000 draws each, with an ESS below min_ess=1,000,000,000 for x[" in doubt
+    assert "limit of 3,000 draws each, with an ESS below min_ess=1,000,000,000 for x[" in message
 
 
 def test_it_needs_a_positive_number_and_no_parameters(write_model):

@@ -16,7 +16,7 @@ import ehmc_stan
 from ehmc_stan import Calibration, EhmcError
 from ehmc_stan.core import netcdf
 from ehmc_stan.core.sampler import Component
-from ehmc_stan.core.transport import SHAPE
+from ehmc_stan.core.transport import SHAPE, WRAP
 from ehmc_stan.results.compat import groups_of, make_tree
 from ehmc_stan.results.files import save_result
 from ehmc_stan.results.views import summary
@@ -41,6 +41,7 @@ def full(released):
         directions=np.linalg.qr(rng.normal(size=(dimension, 2)))[0].T.copy(),
         stretch=np.array([0.5, 3.0]),
         shapes=np.array([(0, 0.1, 1.0, 0.7, 2.0), (3, 0.0, 2.0, 1.0, 1.0)], SHAPE),
+        wraps=np.array([(1, 0.25), (2, 0.5)], WRAP),
     )
     transport = with_random_sparse_layer(transport, rng)
     kernel = released.kernel._replace(
@@ -134,8 +135,8 @@ def test_a_result_can_be_saved_over_its_own_open_file(result, tmp_path, monkeypa
 
 def test_version_1_still_samples_the_right_posterior(released):
     assert len(released.transport.nodes)
-    result, doubts = sample(*PROBLEM, calibration=released)
-    assert not any("calibration was made" in doubt for doubt in doubts)
+    result, messages = sample(*PROBLEM, calibration=released)
+    assert not any("calibration was made" in message for message in messages)
     assert result["sample_stats"].attrs["calibration_evaluations"] == 4 + CHECKS
     # The exact mean, by quadrature over tau with mu and theta integrated out.
     data = np.array([[28, 8, -3, 7, -1, 1, 18, 12], [15, 10, 16, 11, 9, 11, 10, 18]])
@@ -151,8 +152,8 @@ def test_version_1_still_samples_the_right_posterior(released):
 def test_version_2_still_samples_the_right_posterior():
     calibration = Calibration.load(VERSION_2 / "calibration.nc")
     assert len(calibration.others) == 1 and calibration.radial_moves and calibration.walls
-    result, doubts = sample(VERSION_2 / "wall_and_modes.stan", calibration=calibration)
-    assert len(doubts) == 1 and "line 6" in doubts[0]
+    result, messages = sample(VERSION_2 / "wall_and_modes.stan", calibration=calibration)
+    assert len(messages) == 1 and "line 6" in messages[0]
     row = summary(result).loc["a"]
     assert abs(row["mean"] - (0.3 * -6 + 0.7 * 6)) < 4 * row["mcse"]
 

@@ -31,7 +31,7 @@ class Workspace:
     branch: tuple[int, ...] = (CALIBRATING,)
     history: list[Round] = field(default_factory=list)
     choices: Choices = field(default_factory=dict)
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -47,6 +47,7 @@ class Workspace:
         """Charge the block's seconds to the stage `name`, and show `label` while it runs."""
         if label:
             self.reporter.stage(label)
-        start = time.perf_counter()
+        start, before = time.perf_counter(), sum(self.seconds.values())
         yield
-        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start
+        inner = sum(self.seconds.values()) - before
+        self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - start - inner

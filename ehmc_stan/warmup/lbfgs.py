@@ -1,4 +1,4 @@
-"""L-BFGS that maximizes the log density under a map, and records every iterate.
+"""L-BFGS that maximizes the log density under a map.
 
 `scipy.optimize` would call the model through Python, holding the GIL. On a small regression it took
 about 25 times as long per evaluation as this compiled loop, which also runs in threads. Nor does it
@@ -8,21 +8,23 @@ the posterior's variances.
 
 import math
 
+from ehmc_stan.kernels.noise import is_noise
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, G, Target, Z, evaluate_point
-from ehmc_stan.native.jit import ONE, Matrix, Vector, compiled, inner
+from ehmc_stan.native.jit import ONE, Cube, Indices, Matrix, Vector, compiled, inner
 
 # The pairs of steps and gradient changes that L-BFGS remembers.
 MEMORY = 8
 # The rows of the work matrix, each d + 1 long. The remembered pairs follow the named rows.
-DIAGONAL, SMOOTHING, GRADIENT, NEXT_GRADIENT, DIRECTION, STEPS = range(6)
+DIAGONAL, SMOOTHING, GRADIENT, NEXT_GRADIENT, DIRECTION, HERE, NEXT, STEPS = range(8)
 CHANGES = STEPS + MEMORY
 WORK_ROWS = CHANGES + MEMORY
 
 # The weak Wolfe conditions, with the usual constants (Nocedal and Wright, 2006).
 SUFFICIENT_INCREASE, CURVATURE_CONDITION = 1e-4, 0.9
-LINE_SEARCH_TRIES = 30
-# The optimization ends when this many iterations together gain less than the tolerance.
-STALL_ITERATIONS = 2
+# A line search changes its step by this factor, up to this often.
+FACTOR, LINE_SEARCH_TRIES = 4.0, 30
+# How a climb ended.
+FAILED, UNFINISHED, CONVERGED, NOISE = range(4)
 
 
 @inner
@@ -100,7 +102,7 @@ def _update_memory(work: Matrix, pairs: int, start: Vector, end: Vector) -> bool
         curvature += s * y
         by_change += y * y * work[DIAGONAL, i]
         by_step += s * s / work[DIAGONAL, i]
-    if not 1e-14 * math.sqrt(by_change * by_step) < curvature < math.inf:
+    if not 0.0 < curvature < math.inf:
         return False
     step, change = work[STEPS + pairs % MEMORY], work[CHANGES + pairs % MEMORY]
     change[last] = curvature
@@ -139,33 +141,60 @@ def _line_search(
             return True
         else:
             low = length
-        length = 3.0 * length if high == math.inf else low + 0.25 * (high - low)
+        length = FACTOR * length if high == math.inf else low + (high - low) / FACTOR
     return False
 
 
-@compiled
-def maximize(target: Target, point: Matrix, path: Matrix, work: Matrix, tolerance: float) -> int:
-    """Run L-BFGS from path[0]. Give the number of rows filled, or 0 if the model fails there.
-
-    A row is a position followed by its log density. After a failed line search the next row ends in
-    NaN. work[DIAGONAL] holds a guess at the variances, which is improved in place. `point` is
-    scratch space.
-    """
-    last = work.shape[1] - 1
-    path[0, last] = _objective(target, point, path[0], work[GRADIENT], work)
-    if path[0, last] == -math.inf:
-        return 0
-    pairs = ONE - 1
-    for k in range(1, len(path)):
+@inner
+def _maximize(
+    target: Target, point: Matrix, work: Matrix, iterations: int, tolerance: float
+) -> int:
+    """Run L-BFGS from work[HERE], in place, until two iterations together gain little."""
+    here, there, last = work[HERE], work[NEXT], work.shape[1] - 1
+    here[last] = _objective(target, point, here, work[GRADIENT], work)
+    if here[last] == -math.inf:
+        return FAILED
+    pairs, earlier = ONE - 1, -math.inf
+    for k in range(iterations):
         _choose_direction(work, pairs)
         norm = math.sqrt(_dot(work[GRADIENT], work[DIRECTION]))
         length = 1.0 if pairs or norm < 1.0 else 1.0 / norm
-        if not _line_search(target, point, path[k - 1], path[k], work, length):
-            path[k, last] = math.nan
-            return k
-        pairs += _update_memory(work, pairs, path[k - 1], path[k])
+        if not _line_search(target, point, here, there, work, length):
+            # An early failure is taken for an exact optimum, a late one for a funnel's neck.
+            return CONVERGED if k < MEMORY else UNFINISHED
+        pairs += _update_memory(work, pairs, here, there)
+        gain, earlier = there[last] - earlier, here[last]
+        for i in range(last + 1):
+            work[GRADIENT, i], here[i] = work[NEXT_GRADIENT, i], there[i]
+        if gain < tolerance:
+            return CONVERGED
+    return UNFINISHED
+
+
+@compiled
+def maximize(
+    target: Target,
+    points: Cube,
+    work: Matrix,
+    iterations: int,
+    tolerance: float,
+    positions: Matrix,
+    variances: Matrix,
+    endings: Indices,
+) -> None:
+    """Climb from each row of `positions`, in place. Its last element gets the log density.
+
+    Each row of `variances` is a guess, which is improved in place. `points` are two spare ones.
+    """
+    last = work.shape[1] - 1
+    for n in range(len(positions)):
         for i in range(last):
-            work[GRADIENT, i] = work[NEXT_GRADIENT, i]
-        if k >= STALL_ITERATIONS and path[k, last] - path[k - STALL_ITERATIONS, last] < tolerance:
-            return k + 1
-    return len(path)
+            work[HERE, i], work[DIAGONAL, i] = positions[n, i], variances[n, i]
+        endings[n] = _maximize(target, points[0], work, iterations, tolerance)
+        for i in range(last):
+            positions[n, i], variances[n, i] = work[HERE, i], work[DIAGONAL, i]
+            points[0, Z, i] = work[HERE, i]
+        positions[n, last] = work[HERE, last]
+        if endings[n] != FAILED and not work[SMOOTHING, last]:
+            evaluate_point(target, points[0])
+            endings[n] = NOISE if is_noise(target, points[0], points[1]) else endings[n]

@@ -1,1 +1,0 @@
-"""From particles to a fixed kernel: the paper's Algorithm 1, pooled tuning, and the file."""

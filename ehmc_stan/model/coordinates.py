@@ -1,0 +1,37 @@
+"""Which unconstrained coordinates belong to which kind of declaration."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ehmc_stan.core.arrays import Booleans, Integers
+from ehmc_stan.language.tree import PARAMETERS, DeclaredType
+from ehmc_stan.model.layout import parse_names
+from ehmc_stan.model.model import Model
+
+Kind = Callable[[DeclaredType], bool]
+
+
+def is_interval(kind: DeclaredType) -> bool:
+    return bool(kind.lower and kind.upper)
+
+
+def is_one_sided(kind: DeclaredType) -> bool:
+    """Tell whether a parameter has one bound only, so that its coordinate is a logarithm."""
+    return bool(kind.lower) != bool(kind.upper)
+
+
+def declared(model: Model, is_wanted: Kind) -> list[Integers]:
+    """Give the coordinates of each parameter of a kind. A model without its source has none."""
+    declarations = model.program.tree.declarations(PARAMETERS) if model.program else ()
+    names = {each.name for each in declarations if is_wanted(each.declared)}
+    variables = parse_names(model.parameter_handle.unconstrained_names()) if names else ()
+    return [np.arange(each.start, each.stop) for each in variables if each.name in names]
+
+
+def flagged(model: Model, is_wanted: Kind) -> Booleans:
+    """Tell which coordinates are those of parameters of a kind."""
+    flags = np.zeros(model.dimension, bool)
+    for index in declared(model, is_wanted):
+        flags[index] = True
+    return flags

@@ -1,1 +1,0 @@
-"""From a first proposal to weighted particles: the paper's Algorithm 2, and HMC moves."""

@@ -1,0 +1,200 @@
+"""The last stage: the chains burn in, run, and go on with one kernel until the diagnostics pass.
+
+Each stretch of draws is audited. This is the one place where data flows back to an earlier stage.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from ehmc_stan.core.draws import Draws, Schedule
+from ehmc_stan.core.plan import Plan
+from ehmc_stan.core.reporter import Reporter
+from ehmc_stan.core.weights import normalized
+from ehmc_stan.diagnostics import causes
+from ehmc_stan.diagnostics.convergence import Diagnostics, diagnose
+from ehmc_stan.diagnostics.ess import measurable
+from ehmc_stan.maps.selection import FEWEST_POINTS
+from ehmc_stan.parallel.tasks import Runner
+from ehmc_stan.sampling import kept_run, stopping
+from ehmc_stan.sampling.audit import Audit, audit
+from ehmc_stan.sampling.kept_run import Interrupted, KeptChains
+from ehmc_stan.sampling.progress import Keeper, Progress
+from ehmc_stan.sampling.stopping import Goal
+from ehmc_stan.storage.calibration import Calibration
+from ehmc_stan.warmup import offline
+from ehmc_stan.warmup.workspace import AUDITING, RECALIBRATING, SAMPLING, Workspace
+
+# A run that falls short by this factor, and mixes this many times slower than the warm-up did, has
+# met what the warm-up never saw. Learning from it then throws away a small part of what it saves.
+FAR_SHORT = 4
+
+
+class Run(NamedTuple):
+    """The kept draws, with the calibration that made them. `seconds` is their wall time."""
+
+    draws: Draws
+    calibration: Calibration
+    diagnostics: Diagnostics
+    causes: tuple[str, ...]  # the warnings that would explain poor diagnostics
+    other_warnings: tuple[str, ...]
+    seconds: float
+
+
+@dataclass
+class Sampling:
+    """The stages of a call after its first calibration."""
+
+    runner: Runner
+    plan: Plan
+    schedule: Schedule
+    seed: int
+    reporter: Reporter
+    keeper: Keeper = field(default_factory=Keeper)
+
+    def run(self, progress: Progress, goal: Goal | None = None) -> Run:
+        """Run the chains until they pass their diagnostics and meet the goal, or meet a limit."""
+        try:
+            while not (run := self._stretch(progress, goal)):
+                self.keeper.reached(progress, self.runner.evaluations)
+            self.keeper.reached(progress, self.runner.evaluations, finished=True)
+            return run
+        except Interrupted:
+            raise
+        except KeyboardInterrupt:
+            chains, calibration = progress.chains, progress.calibration
+            draws = kept_run.draws_so_far(chains, calibration.sampler) if chains else None
+            raise Interrupted(draws, calibration) from None
+
+    def _stretch(self, progress: Progress, goal: Goal | None) -> Run | None:
+        """Make the planned draws and judge them. Give the run, or plan what follows."""
+        model, calibration, chains = self.runner.model, progress.calibration, self._fill(progress)
+        draws = chains.draws(calibration.sampler)
+        diagnostics = diagnose(draws.values[:, :, : model.layout.parameter_width])
+        factor = stopping.shortfall(draws, calibration.sampler, diagnostics, self.schedule.size)
+        if progress.causes is None and model.dimension:
+            found = self._audit(progress, chains, diagnostics, factor)
+            if found.faults and self._may_discard(progress, chains, found):
+                self._discard(progress, chains, found)
+                return None
+            progress.causes = _causes(calibration, found)
+        if model.dimension and self._extend(chains, draws, diagnostics, factor, goal):
+            progress.causes = None
+            return None
+        short = stopping.limit_warning(goal, diagnostics, model.parameter_names) if goal else ()
+        found_causes = progress.causes or self._uncrossed(draws, calibration)
+        others = (*short, *chains.warnings())
+        return Run(draws, calibration, diagnostics, found_causes, others, chains.seconds)
+
+    def _fill(self, progress: Progress) -> KeptChains:
+        """Run the chains to their planned length."""
+        runner, calibration = self.runner, progress.calibration
+        checked = self.plan.fast_math and calibration.findings.fast_math
+        runner.fast_math = bool(checked and runner.model.has_fast_mode)
+        if (chains := progress.chains) is None:
+            chains = progress.chains = kept_run.new_chains(runner.model, self.schedule)
+            chains.is_measured = self.plan.transitions_per_draw is None
+        seeds = np.random.SeedSequence(self.seed, spawn_key=(SAMPLING, len(progress.discarded)))
+        if chains.done < chains.length:
+            name = "Sampling on" if chains.extended_at else "Sampling"
+            self.reporter.stage(name, self.schedule.chains * (chains.length - chains.extended_at))
+        while chains.done < chains.length:
+            count, thin = self.keeper.stretch(chains), self.schedule.thin
+            kept_run.advance(runner, calibration, chains, count, thin, seeds, self.reporter)
+            self.keeper.reached(progress, runner.evaluations)
+        return chains
+
+    def _extend(
+        self,
+        chains: KeptChains,
+        draws: Draws,
+        diagnostics: Diagnostics,
+        factor: float,
+        goal: Goal | None,
+    ) -> bool:
+        """Plan a further stretch of the same chains, if one is needed and allowed."""
+        if chains.is_measured and 1 < chains.length == self.schedule.draws:
+            steps = draws.stats["n_steps"].mean() / self.schedule.thin
+            if (stride := stopping.next_stride(chains.stride, factor, steps)) > chains.stride:
+                chains.thin(stride)
+                return True
+            factor = 0.0  # the limit is met
+        if goal is None:
+            return False
+        if measurable(self.schedule.chains, chains.length):
+            factor = np.fmax(
+                factor * chains.is_measured, goal.ess / stopping.least_ess(diagnostics)
+            )
+        else:
+            factor = np.inf
+        if (length := stopping.next_length(goal, chains.length, factor)) == chains.length:
+            return False
+        chains.lengthen(length)
+        return True
+
+    def _workspace(self, *branch: int) -> Workspace:
+        return Workspace(self.runner, self.plan, self.reporter, self.seed, branch)
+
+    def _audit(
+        self, progress: Progress, chains: KeptChains, diagnostics: Diagnostics, factor: float
+    ) -> Audit:
+        work = self._workspace(AUDITING, len(progress.discarded), chains.length, chains.stride)
+        found, calibration = audit(work, progress, chains), progress.calibration
+        transitions = chains.length * chains.stride * calibration.kernel.transitions_per_draw
+        transitions *= self.schedule.chains * self.schedule.thin
+        expected, ess = (
+            calibration.findings.expected_ess_per_transition,
+            stopping.least_ess(diagnostics),
+        )
+        if factor > FAR_SHORT and FAR_SHORT * ess < expected * transitions:
+            found.faults[f"R-hat {np.nanmax(diagnostics.rhat):.3f}, ESS {ess:.0f}"] = ""
+        return found
+
+    def _may_discard(self, progress: Progress, chains: KeptChains, found: Audit) -> bool:
+        """Tell whether calibrating again from this run is allowed, and could give a better one."""
+        calibration = progress.calibration
+        return bool(
+            len(progress.discarded) < self.plan.recalibrations
+            and list(found.faults) != ["earlier divergences"]
+            # A mode without a component would be forgotten.
+            and calibration.findings.modes <= len(calibration.sampler.components)
+            and chains.trace.log_densities.size >= FEWEST_POINTS
+            and self.runner.evaluations < (self.plan.calibration_budget or np.inf)
+        )
+
+    def _discard(self, progress: Progress, chains: KeptChains, found: Audit) -> None:
+        """Calibrate again from a run, which is charged to calibration. What it saw is kept."""
+        old, number = progress.calibration, progress.calibration.findings.recalibrations + 1
+        work = self._workspace(RECALIBRATING, len(progress.discarded) + 1)
+        cost = int(chains.draws(old.sampler).stats["n_steps"].sum())
+        work.choices = old.choices | {
+            f"discarded_run_{number}": "; ".join(found.faults),
+            "discarded_evaluations": int(old.choices.get("discarded_evaluations", 0)) + cost,
+        }
+        work.seconds = old.seconds | {"discarded": old.seconds.get("discarded", 0) + chains.seconds}
+        work.history = list(old.history)
+        new, starts = (
+            offline.recalibrate(work, old, found.regions, cost),
+            chains.output.failures[:, 0],
+        )
+        earlier = progress.divergences.reshape(-1, starts.shape[1])
+        progress.divergences = np.vstack([earlier, starts[np.isfinite(starts).all(axis=1)]])
+        progress.calibration, progress.chains = new, None
+        progress.discarded.append(chains.trace)
+
+    def _uncrossed(self, draws: Draws, calibration: Calibration) -> tuple[str, ...]:
+        if (
+            stopping.component_shortfall(draws, sampler := calibration.sampler, self.schedule.size)
+            <= 1
+        ):
+            return ()
+        groups = np.array_split(calibration.particles.positions, len(sampler.components))
+        shares = normalized(np.array(sampler.log_weights))
+        return (causes.uncrossed_modes(self.runner.model, groups, shares),)
+
+
+def _causes(calibration: Calibration, found: Audit) -> tuple[str, ...]:
+    """Give the calibration's warnings, and the audit's unless those already explain it."""
+    explained = len(calibration.doubts) > calibration.walls
+    return (*calibration.doubts, *([] if explained else filter(None, found.faults.values())))

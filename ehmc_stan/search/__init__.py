@@ -1,1 +1,0 @@
-"""From a model to a first proposal: optimization from many starts, and the modes found."""

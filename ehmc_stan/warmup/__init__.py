@@ -1,0 +1,1 @@
+"""From a model to a tuned sampler: `initialize`, `warm_up` and `explore`."""

@@ -1,0 +1,201 @@
+"""The look for mass outside the known components. What matters goes back to `warm_up`."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ehmc_stan.core.arrays import Floats
+from ehmc_stan.core.errors import DensityError
+from ehmc_stan.core.particles import ScoredPoints
+from ehmc_stan.core.sampler import Sampler
+from ehmc_stan.diagnostics import causes
+from ehmc_stan.kernels.chains import Chains, read_trace, run_chains, starting_points
+from ehmc_stan.maps.inverse import unwrapped
+from ehmc_stan.parallel.evaluation import evaluate
+from ehmc_stan.parallel.tasks import TaskContext
+from ehmc_stan.warmup.gaussian import fit_gaussian, narrow_at
+from ehmc_stan.warmup.initialize import FITTING, Candidates
+from ehmc_stan.warmup.mirrors import mirror_images
+from ehmc_stan.warmup.probes import Shells, shells_around, suspects
+from ehmc_stan.warmup.regions import (
+    BLOCK,
+    NEGLIGIBLE,
+    Region,
+    excess,
+    heaviest,
+    log_total,
+    sampler_of,
+    weigh,
+)
+from ehmc_stan.warmup.warm_up import warm_up
+from ehmc_stan.warmup.workspace import Workspace
+
+# The test for a new component runs this many chains, each for about this many effective draws.
+TEST_CHAINS = 4
+# The most components, which is the labellings of four. Each slows every transition.
+MOST_COMPONENTS = 24
+# Mass that the chains lack is warned of above this share, 10 draws of a default run.
+NOTABLE_SHARE = 0.0025
+
+
+def run_from(
+    context: TaskContext,
+    sampler: Sampler,
+    positions: Floats,
+    length: int,
+    seed: np.random.SeedSequence,
+) -> Chains:
+    """Run a chain from each position, and trace its last state."""
+    points, components = starting_points(context, sampler, positions)
+    return run_chains(context, sampler, points, seed, length, 1, components)
+
+
+def is_apart(work: Workspace, regions: Sequence[Region], points: ScoredPoints) -> bool:
+    """The test for a new component: most points are uncovered, and chains from them stay so.
+
+    The kernel is reversible. So if it soon leads back from a place, it also enters there as often
+    as the mass warrants.
+    """
+    uncovered = excess(regions, points) > 0
+    if 2 * uncovered.sum() <= len(uncovered):
+        return False
+    starts = work.rng.choice(points.positions[uncovered], TEST_CHAINS)
+    length = math.ceil(TEST_CHAINS / max(heaviest(regions).efficiency, 1 / BLOCK))
+    chains = work.runner.map(run_from, [(sampler_of(regions), starts, length, work.stream())])[0]
+    return bool((excess(regions, read_trace(chains.trace[:, 0])) > 0).sum() > 1)
+
+
+def matters(regions: Sequence[Region], candidate: Region) -> bool:
+    """A mode's Gaussian may fall short of its mass by as much as the heaviest envelope is loose."""
+    shortfall = heaviest(regions).looseness * candidate.is_mode
+    return candidate.log_mass + shortfall >= log_total(regions) - NEGLIGIBLE
+
+
+def candidates_at(work: Workspace, regions: list[Region], points: ScoredPoints) -> list[Region]:
+    """Fit a Gaussian at each point that neither the regions nor the earlier fits cover."""
+    found, states = list[Region](), heaviest(regions).states
+    scale = unwrapped(heaviest(regions).transport.wraps, *states[:2])[0].std(axis=0)
+    for n in np.flatnonzero(excess(regions, points) > 0):
+        point, known = points.take(np.array([n])), regions + found
+        if excess(known, point)[0] > 0:
+            # Far from the mass a fit may fail or run off. That is no fault of the model.
+            with suppress(DensityError, np.linalg.LinAlgError):
+                fitted = fit_gaussian(work, narrow_at(work, point.positions[0], scale), known)
+                found += [fitted] if fitted else []
+    return found
+
+
+@dataclass
+class Exploration:
+    """The components so far, and the mass that was found but cannot be sampled."""
+
+    work: Workspace
+    regions: list[Region]
+    good_enough: float = 0.0  # a Fisher divergence that needs no improving
+    unsampled: list[Region] = field(default_factory=list)
+    unweighed: list[Region] = field(default_factory=list)
+    shells: dict[Region, Shells] = field(default_factory=dict)
+
+    def run(self, candidates: Candidates) -> list[Region]:
+        """Warm up regions and look around them, until nothing new is found. Give them by mass."""
+        work, waiting, optima = self.work, list(candidates.regions), candidates.optima
+        while True:
+            waiting = self._admit(waiting)
+            if cold := [region for region in self.regions if not region.is_warm]:
+                self._warm(region := heaviest(cold))
+                if region in self.regions:
+                    self._add_images(region, candidates.ends)
+                continue
+            unprobed = [region for region in self.regions if region not in self.shells]
+            if not unprobed:
+                break
+            with work.timed("search", "Looking for missing mass"):
+                region = heaviest(unprobed)
+                self.shells[region] = shells_around(work.runner, region, work.rng)
+                points = suspects(work.runner, self._known, region, self.shells[region])
+                if len(optima) > 1:
+                    points = ScoredPoints.join([evaluate(work.runner, optima), points])
+                waiting, optima = candidates_at(work, self._known, points), optima[:0]
+        for region in self.regions:
+            _, points, log_weights = self.shells[region]
+            uncovered = log_weights[excess(self._known, points) > 0] - log_total(self.regions)
+            region.tail_share = float(np.exp(uncovered).sum())
+        self._warn()
+        return sorted(self.regions, key=lambda region: -region.log_mass)
+
+    @property
+    def _known(self) -> list[Region]:
+        return self.regions + self.unsampled + self.unweighed
+
+    def _add_images(self, region: Region, ends: Floats) -> None:
+        """Take in a region's mirror images, and theirs."""
+        with self.work.timed("search"):
+            images = mirror_images(self.work.runner, region, ends)
+        self._admit(images)
+        for image in images:
+            if image in self.regions and image.is_warm:
+                self._add_images(image, ends)
+
+    def _admit(self, waiting: list[Region]) -> list[Region]:
+        """Take in the candidates that matter and are apart. Give those that cannot yet be judged.
+
+        The two ends of a curved ridge also look apart, until a map has straightened it. So while a
+        region is cold, only candidates that a Gaussian fits well are judged.
+        """
+        work, later = self.work, []
+        for candidate in sorted(waiting, key=lambda region: -region.log_mass):
+            if candidate.evenness < FITTING and not all(r.is_warm for r in self.regions):
+                later.append(candidate)
+                continue
+            with work.timed("search"):
+                is_new = matters(self.regions, candidate)
+                is_new = is_new and is_apart(work, self._known, candidate.states)
+            if is_new:
+                affordable = work.runner.evaluations < (work.plan.calibration_budget or np.inf)
+                has_room = affordable and len(self.regions) < MOST_COMPONENTS
+                (self.regions if has_room else self.unsampled).append(candidate)
+        return later
+
+    def _warm(self, region: Region) -> None:
+        """Warm up a region, and keep it if it has mass, has mixed and can be jumped to."""
+        work, others = self.work, [r for r in self.regions if r is not region]
+        first, cold = not any(r.is_warm for r in others), replace(region)
+        try:
+            with work.timed("moves"):
+                warm_up(work, self.regions, region, self.good_enough)
+        except (DensityError, np.linalg.LinAlgError):  # its particles ran off to infinity
+            if first:
+                raise
+        if first:
+            return
+        base = heaviest([r for r in others if r.is_warm])
+        if not region.has_mixed and cold.evenness >= FITTING:
+            # Its particles have leaked into what lies between the modes. Its Gaussian does fit.
+            vars(region).update(vars(cold), is_warm=True, has_mixed=True, kernel=base.kernel)
+        # A gap beyond the base's looseness is that of a failed map, as in a scale's tail.
+        gap = min(region.gap + base.gap, base.looseness)
+        if region.log_mass + gap < log_total(others) - NEGLIGIBLE:
+            self.regions = others
+            return
+        if gap and region.is_warm and is_apart(work, [base], region.states):
+            region.log_mass, gap = weigh(work.runner, self.regions, region, work.rng, base)
+            if gap:
+                self.regions, self.unweighed = others, [*self.unweighed, region]
+                return
+        if not region.has_mixed and base.has_mixed:
+            self.regions, self.unsampled = others, [*self.unsampled, region]
+        least = log_total(self.regions) - NEGLIGIBLE
+        self.regions = [r for r in self.regions if r.log_mass >= least]
+
+    def _warn(self) -> None:
+        model, sampled = self.work.runner.model, heaviest(self.regions).states.positions
+        share = 1 - np.exp(log_total(self.regions) - log_total(self.regions + self.unsampled))
+        if self.unweighed:
+            other = self.unweighed[0].states.positions
+            self.work.warnings.append(causes.unweighed_mode(model, sampled, other))
+        elif share > NOTABLE_SHARE:
+            missed = heaviest(self.unsampled).states.positions
+            self.work.warnings.append(causes.unsampled_mass(model, sampled, missed, share))

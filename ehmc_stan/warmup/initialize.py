@@ -1,0 +1,162 @@
+"""The first stage: climb from many starts, and give candidates, each a Gaussian around a point."""
+
+from contextlib import nullcontext, suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ehmc_stan.core.arrays import Floats
+from ehmc_stan.core.errors import DensityError
+from ehmc_stan.core.transport import Transport
+from ehmc_stan.diagnostics import causes
+from ehmc_stan.diagnostics.improper import check_spread
+from ehmc_stan.maps.linear import linear_map
+from ehmc_stan.model.explanation import explain_gradient, explain_no_density
+from ehmc_stan.parallel.evaluation import evaluate, evaluate_here
+from ehmc_stan.parallel.tasks import Runner, TaskContext
+from ehmc_stan.warmup import lbfgs
+from ehmc_stan.warmup.climbs import TOLERANCE, Ends, Search, Starts, climb
+from ehmc_stan.warmup.gaussian import NARROW, fit_gaussian, narrow_at
+from ehmc_stan.warmup.regions import NEGLIGIBLE, Region
+from ehmc_stan.warmup.workspace import Workspace
+
+# An optimum is fitted if it would matter were it this many times as wide as the highest, in every
+# coordinate. No more than this many are.
+BREADTH, MOST_CANDIDATES = 20.0, 48
+# A Gaussian fits if the ESS of its importance weights is this share of the points.
+FITTING = 0.5
+# The smoothed climb has up to this many stages, each of this many iterations.
+STAGES = 20
+# Each stage fits the scales to this many pairs of points.
+PAIRS = 4
+
+
+class Candidates(NamedTuple):
+    """Gaussians, with the one to start from first, their optima, and all ends of climbs."""
+
+    regions: list[Region]
+    optima: Floats
+    ends: Floats
+
+    @classmethod
+    def without_search(cls, regions: list[Region], dimension: int) -> "Candidates":
+        return cls(regions, *np.empty((2, 0, dimension)))
+
+
+def _fit_scales(
+    context: TaskContext, center: Floats, scale: Floats, rng: np.random.Generator
+) -> tuple[Floats, float]:
+    """Give the scales with the best ELBO at a centre, and that ELBO, from a few pairs of points.
+
+    Half the difference of a pair's scores, times the scale, is (scale / σ)² for independent
+    Gaussian coordinates. Correlated ones may cancel by chance, so a scale at most doubles.
+    """
+    best = scale * NARROW, -np.inf
+    for _ in range(PAIRS):
+        step = scale * rng.choice([-1, 1], len(center))
+        _, scores, densities = evaluate_here(context, np.array([center + step, center - step]))
+        if (elbo := densities.mean() + np.log(scale).sum()) > best[1]:
+            best = scale, float(elbo)
+        curvature = 0.5 * scale * abs(scores[0] - scores[1]) if elbo > -np.inf else 1 / NARROW
+        scale = scale * np.clip((curvature + 1e-300) ** -0.5, NARROW, 2)
+    return best
+
+
+def _smoothed(
+    context: TaskContext, center: Floats, scale: Floats, seed: np.random.SeedSequence
+) -> tuple[float, Transport]:
+    """Climb the log density blurred by a Gaussian, and refit its scales, while the ELBO rises.
+
+    A plain climb in a hierarchical model sets the group effects equal and their scale to zero,
+    where there is no mass. Averaging over θ ± scale·(random signs) keeps the effects apart.
+    """
+    rng, highest, idle = np.random.default_rng(seed), -np.inf, 0
+    for _ in range(STAGES):
+        signed = scale * rng.choice([-1, 1], len(center))
+        center = climb(context, center[None], None, TOLERANCE, STAGES, signed).positions[0]
+        scale, elbo = _fit_scales(context, center, scale, rng)
+        highest, idle = max(highest, elbo), 0 if elbo > highest + 1 else idle + 1
+        if idle == 2:
+            break
+    return elbo, linear_map(center, scale)
+
+
+def _check_gradient(runner: Runner, optima: Ends) -> None:
+    """Raise if the highest climb ended where the density rises on, but its gradient fails."""
+    top, scale = optima.positions[:1], optima.scales[0]
+    uphill = evaluate(runner, top).scores * scale
+    beyond = top + NARROW * scale * uphill / np.maximum(1, abs(uphill).max())
+    if evaluate(runner, beyond).log_densities[0] == -np.inf:
+        runner.evaluations += 1
+        if message := explain_gradient(runner.model, beyond[0]):
+            raise DensityError(causes.failed_gradient(message))
+
+
+def _promising(optima: Ends, every: bool) -> Ends:
+    converged = optima.take(np.flatnonzero(optima.endings == lbfgs.CONVERGED))
+    margin = np.inf if every else NEGLIGIBLE + optima.positions.shape[1] * np.log(BREADTH)
+    heights = converged.log_densities
+    count = (heights >= heights.max(initial=-np.inf) - margin).sum()
+    return converged.take(slice(min(count, MOST_CANDIDATES)))
+
+
+def _at_optima(work: Workspace, optima: Ends, is_first: bool) -> list[Region]:
+    regions = []
+    for n, (position, scale) in enumerate(zip(optima.positions, optima.scales, strict=True)):
+        # A lesser optimum may just be where the model overflows.
+        with suppress(*[DensityError] * bool(n), np.linalg.LinAlgError):
+            fitted = fit_gaussian(
+                work, narrow_at(work, position, scale), is_first=is_first and not n
+            )
+            regions += [replace(fitted, is_mode=True)] if fitted else []
+    return sorted(regions, key=lambda region: -region.log_mass)
+
+
+def _with_smoothed(work: Workspace, search: Search, regions: list[Region]) -> list[Region]:
+    """Add the Gaussian at the top of the smoothed density, unless the highest optimum's fits."""
+    ends, origins = search.ends, [(start, np.ones(len(start))) for start in search.starts[::2][:2]]
+    if regions and ends.endings[0] == lbfgs.CONVERGED:
+        if regions[0].evenness >= FITTING:
+            return regions
+        origins[-1] = ends.positions[0], ends.scales[0]
+    found = work.runner.map(_smoothed, [(*origin, work.stream()) for origin in origins])
+    _, start = max(found, key=lambda each: each[0])
+    if regions and len(regions[0].transport.wraps):
+        start = narrow_at(work, start.shift, start.scale)
+    if (fitted := fit_gaussian(work, start, is_first=not work.history)) is None:
+        return regions
+    # A funnel's neck can look about as heavy, so an optimum must be clearly heavier to stay first.
+    place = int(bool(regions) and fitted.log_mass < regions[0].log_mass - fitted.looseness)
+    return [*regions[:place], fitted, *regions[place:]]
+
+
+def initialize(work: Workspace, inits: Starts | None) -> Candidates:
+    """Fit a Gaussian at each optimum that may matter, and at the top of the smoothed density."""
+    runner, every = work.runner, inits is not None
+    with runner.probing(None):
+        search = Search(work, inits).begin()
+    if not len(search.ends.counts) and runner.is_budgeted:
+        search = Search(work, inits).begin()
+    top = search.ends.take(slice(1))
+    with runner.probing(top.positions) if len(top.counts) else nullcontext():
+        if len(top.counts):
+            check_spread(runner.model, top.positions[0], np.zeros(1))
+            _check_gradient(runner, top)
+        regions = _with_smoothed(
+            work, search, _at_optima(work, _promising(search.ends, every), True)
+        )
+        masses = [region.log_mass for region in regions if region.is_mode]
+        # Optima that hold no mass, such as the necks of funnels, are not worth counting.
+        if masses and search.is_rough and max(masses) > regions[0].log_mass - NEGLIGIBLE:
+            search.exhaust()
+            regions = _at_optima(work, _promising(search.ends, every), False) or regions
+            if search.is_rough and search.ends.counts[0] <= 2:
+                work.warnings.append(
+                    causes.rough_landscape(len(search.ends.counts), len(search.starts))
+                )
+    if not regions:
+        where = "any of the given inits" if inits else "hundreds of random starting points"
+        reason = explain_no_density(runner.model, search.starts[-1])
+        raise DensityError(causes.no_density(where, reason))
+    return Candidates(regions, _promising(search.ends, every).positions, search.ends.positions)

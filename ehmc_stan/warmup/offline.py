@@ -1,0 +1,286 @@
+"""A whole calibration: from nothing, from a nearby posterior, or from a run that was discarded."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ehmc_stan.core.arrays import Floats
+from ehmc_stan.core.errors import DensityError, EhmcError
+from ehmc_stan.core.kernel import make_kernel
+from ehmc_stan.core.particles import Particles, Proposal, ScoredPoints
+from ehmc_stan.core.sampler import Sampler
+from ehmc_stan.core.weights import normalized, resample
+from ehmc_stan.diagnostics import causes
+from ehmc_stan.maps.inverse import to_standard
+from ehmc_stan.maps.linear import Gaussian, linear_map
+from ehmc_stan.maps.linear_fit import fit_linear
+from ehmc_stan.maps.proposals import Mixture, draw
+from ehmc_stan.maps.selection import MOST_POINTS, fitter_for, with_linear_refitted
+from ehmc_stan.maps.sparse import hyperparameter_count
+from ehmc_stan.model.explanation import explain
+from ehmc_stan.paper.algorithm_2 import algorithm_2
+from ehmc_stan.parallel.evaluation import evaluate
+from ehmc_stan.parallel.fast_math import choose_mode, spanning
+from ehmc_stan.storage.calibration import Calibration
+from ehmc_stan.storage.findings import Findings
+from ehmc_stan.warmup.climbs import Starts
+from ehmc_stan.warmup.edges import wall_warning
+from ehmc_stan.warmup.explore import NOTABLE_SHARE, Exploration, is_apart, matters
+from ehmc_stan.warmup.gaussian import fit_gaussian
+from ehmc_stan.warmup.initialize import Candidates, initialize
+from ehmc_stan.warmup.regions import BLOCK, Region, sampler_of, weighted
+from ehmc_stan.warmup.warm_up import FEWEST_PARTICLES, warm_up
+from ehmc_stan.warmup.workspace import Workspace
+
+# For each share of the mass that is uncovered, a radial move is this many times as likely.
+# HMC alone would enter such tails seldom and stay long, so most runs would give them too little.
+RADIAL_FOR_TAILS = 100.0
+
+
+def calibrate(work: Workspace, inits: Starts | None) -> Calibration:
+    """Calibrate from nothing but the model."""
+    runner, plan = work.runner, work.plan
+    nothing = np.empty((1, 0))
+    if not runner.model.dimension:
+        still = Region(linear_map(nothing[0], nothing[0]), ScoredPoints(nothing, nothing, nothing))
+        still.kernel = make_kernel([1.0], [0])
+        return _finish(work, [still], Particles(nothing))
+    found, proposal, particles = (
+        Candidates.without_search([], work.runner.model.dimension),
+        plan.first_proposal,
+        plan.weighted_particles,
+    )
+    if particles is not None and particles.positions.shape[1] != runner.model.dimension:
+        raise EhmcError(
+            f"The particles have {particles.positions.shape[1]} columns, but the model has "
+            f"{runner.model.dimension} unconstrained parameters."
+        )
+    if particles is None and (proposal is None or plan.family == "score"):
+        with work.timed("search", "Searching for a first proposal"):
+            found = _from_proposal(work, proposal) if proposal else initialize(work, inits)
+        proposal = proposal or _mixture(found.regions)
+        if plan.fast_math:
+            choose_mode(runner, spanning(found.regions[0].states).positions)
+    if particles is None and plan.family != "score":
+        assert proposal is not None
+        with work.timed("pmc"):
+            particles, history, proposal, stalled = algorithm_2(
+                runner, plan, proposal, work.stream(), work.reporter
+            )
+        work.history += history
+        work.choices |= {"fallback": "moves"} if stalled else {}
+    if particles is not None and plan.tuning != "pooled":
+        return replace(_as_one(work, found.regions, particles), proposal=proposal)
+    first = found.regions[0] if particles is None else _from_particles(work, particles)
+    if particles is not None and found.regions:
+        first.log_mass, first.log_height = found.regions[0].log_mass, found.regions[0].log_height
+    elif plan.metric != "low_rank":
+        first.transport = with_linear_refitted(first.transport, first.states, plan.metric)
+    learned = _explored(work, [first], found._replace(regions=found.regions[1:]))
+    return replace(learned, proposal=proposal)
+
+
+def refit(work: Workspace, old: Calibration) -> Calibration:
+    """Calibrate from what was learned for a nearby posterior, or afresh if that cannot serve."""
+    if not work.runner.model.dimension or old.findings.modes != 1:
+        return calibrate(work, None)
+    if work.plan.fast_math:
+        choose_mode(work.runner, old.particles.positions)
+    # Under the old map the particles are about standard Gaussian, which gives their weights.
+    positions = old.particles.positions[resample(old.particles.weights, 2 * BLOCK, work.rng)]
+    points, ratios = weighted(work.runner, old.transport, to_standard(old.transport, positions))
+    states = points.take(np.isfinite(ratios))
+    if len(states.positions) < FEWEST_PARTICLES:
+        return calibrate(work, None)
+    work.choices["refitted"] = 1
+    region = Region(old.transport, states, evenness=1 / BLOCK / 2 / (normalized(ratios) ** 2).sum())
+    return _explored(
+        work,
+        [region],
+        Candidates.without_search([], work.runner.model.dimension),
+        2 * old.findings.fisher_divergence,
+    )
+
+
+def recalibrate(work: Workspace, old: Calibration, regions: list[Region], cost: int) -> Calibration:
+    """Calibrate again: each region from its share of a discarded run, or as it was found there.
+
+    What the old calibration warned of still holds.
+    """
+    for region in (each for each in regions if each.is_warm):
+        with work.timed("moves", "Calibrating again"):
+            fitter = fitter_for(work.runner, work.plan.metric, work.rng)
+            fitted = fitter.fit(region.states, work.plan.nonlinear, region.transport, cost)
+        region.transport, region.is_warm = fitted.transport, False
+    work.warnings += old.doubts[old.walls :]
+    new = _explored(work, regions, Candidates.without_search([], work.runner.model.dimension))
+    number = old.findings.recalibrations + 1
+    findings = new.findings._replace(recalibrations=number, requested=old.findings.requested)
+    return replace(new, findings=findings, choices=findings.record_in(new.choices))
+
+
+def _mixture(regions: Sequence[Region]) -> Proposal:
+    """Give the paper's μ0: a Gaussian for each candidate that matters."""
+    regions = [region for region in regions if matters(regions, region)]
+    parts = tuple(
+        Gaussian(fit_linear(*r.states[:2]) if len(r.transport.wraps) else r.transport)
+        for r in regions
+    )
+    shares = normalized(np.array([region.log_mass for region in regions]))
+    return parts[0] if len(parts) == 1 else Mixture(parts, shares)
+
+
+def _region_at(work: Workspace, positions: Floats, where: str) -> Region:
+    sample = evaluate(work.runner, positions)
+    good = sample.take(np.isfinite(sample.log_densities))
+    if len(good.positions) < 2:
+        reason = explain(work.runner.model, positions[0]) or "the density is not finite"
+        raise DensityError(f"The model fails {where}. Stan's last message: {reason}")
+    return Region(fit_linear(good.positions, good.scores, work.plan.metric), good)
+
+
+def _from_proposal(work: Workspace, proposal: Proposal) -> Candidates:
+    dimension = work.runner.model.dimension
+    positions, _ = draw(proposal, min(2 * dimension + BLOCK, MOST_POINTS), dimension, work.rng)
+    region = _region_at(work, positions, "all over the first proposal")
+    return Candidates.without_search(
+        [fit_gaussian(work, region.transport, is_first=True) or region], dimension
+    )
+
+
+def _from_particles(work: Workspace, particles: Particles) -> Region:
+    rows = resample(particles.weights, MOST_POINTS, work.rng)
+    return _region_at(work, particles.positions[rows], "at the particles")
+
+
+def _explored(
+    work: Workspace, regions: list[Region], candidates: Candidates, good_enough: float = 0.0
+) -> Calibration:
+    """Learn a component for all the mass that can be found, and let the chains jump among them."""
+    exploration = Exploration(work, regions, good_enough)
+    with work.runner.probing(regions[0].particles(FEWEST_PARTICLES).positions):
+        regions, count = exploration.run(candidates), work.plan.particles
+    groups = [region.particles(count) for region in regions]
+    if work.plan.tuning != "pooled":
+        for region, group in zip(regions, groups, strict=True):
+            _per_particle(work, region, group)
+    weights = normalized(np.array([region.log_mass for region in regions])).repeat(count)
+    particles = Particles(np.concatenate([group.positions for group in groups]), weights)
+    if unmixed := [region for region in regions if not region.has_mixed]:
+        work.warnings += (
+            [] if work.warnings else [causes.unmixed(work.runner.model, unmixed[0].states)]
+        )
+    return _finish(work, regions, particles, len(exploration.unweighed))
+
+
+def _as_one(work: Workspace, candidates: list[Region], particles: Particles) -> Calibration:
+    """Keep the particles as one population, as the paper does, whose chains cannot jump."""
+    model, stalled = work.runner.model, "fallback" in work.choices
+    if stalled or work.plan.needs_fitted_transport:
+        region = _from_particles(work, particles)
+        with work.timed("moves"):
+            warm_up(work, [region], region)
+        particles = region.particles(work.plan.particles) if stalled else particles
+        work.warnings += [] if region.has_mixed else [causes.unmixed(model, region.states)]
+    else:
+        region = Region(
+            linear_map(*particles.positions[[0, 0]]), ScoredPoints(*[particles.positions] * 3)
+        )
+    modes = candidates[:1]
+    for other in candidates[1:]:
+        modes += [other] if matters(modes, other) and is_apart(work, modes, other.states) else []
+    if len(modes) > 1:
+        shares = normalized(np.array([mode.log_mass for mode in modes]))
+        work.warnings.append(
+            causes.uncrossed_modes(model, [m.states.positions for m in modes], shares)
+        )
+    _per_particle(work, region, particles)
+    return _finish(work, [region], particles, max(0, len(modes) - 1))
+
+
+def _per_particle(work: Workspace, region: Region, particles: Particles) -> None:
+    # Importing this has its loops compiled, which the default should not wait for.
+    from ehmc_stan.paper.algorithm_1 import algorithm_1
+
+    fixed = region.transport if work.plan.needs_fitted_transport else None
+    with work.timed("tuning", "Learning step sizes and lengths"):
+        region.transport, region.kernel, region.choices = algorithm_1(
+            work.runner, work.plan, particles, work.stream(), work.reporter, fixed
+        )
+
+
+def _sampler(work: Workspace, regions: list[Region]) -> Sampler:
+    """Give the components the plan's settings, and radial moves as their tails need."""
+    plan, tail_share = work.plan, sum(region.tail_share for region in regions)
+    components, radial_moves, walls = sampler_of(regions, plan.retries)
+    first = components[0].kernel._replace(
+        transitions_per_draw=int(plan.transitions_per_draw or 1),
+        refresh_probability=float(plan.refresh_probability),
+        prhmc_variant=int(plan.prhmc_variant),
+    )
+    components = tuple(
+        c._replace(kernel=type(first)(*c.kernel[:-3], *first[-3:])) for c in components
+    )
+    if plan.tuning != "pooled":
+        return Sampler(components, 0.0, walls)
+    work.choices["heavy_tails"] = int(tail_share > NOTABLE_SHARE)
+    return Sampler(components, min(1.0, radial_moves + RADIAL_FOR_TAILS * tail_share), walls)
+
+
+def _finish(
+    work: Workspace, regions: list[Region], particles: Particles, unreached: int = 0
+) -> Calibration:
+    """`unreached` counts the modes that have no component."""
+    runner, plan, first = work.runner, work.plan, regions[0]
+    ((transport, kernel, _), *others), radial_moves, walls = _sampler(work, regions)
+    if walls:
+        wall = next(region.edges.wall for region in regions if region.edges.wall is not None)
+        work.warnings.insert(0, wall_warning(runner, wall))
+    if runner.fast_math:  # the first check was made before the mass was known
+        choose_mode(runner, particles.positions)
+    findings = Findings(modes=len(regions) + unreached, fast_math=int(runner.fast_math))
+    if plan.tuning == "pooled":
+        efficiency = min(region.efficiency for region in regions)
+        findings = findings._replace(
+            fisher_divergence=first.divergence, expected_ess_per_transition=efficiency
+        )
+        work.choices |= {
+            "fisher_divergence": first.divergence,
+            "expected_ess_per_transition": efficiency,
+        }
+    choices = (
+        work.choices
+        | first.choices
+        | {
+            "family": plan.family,
+            "metric": plan.metric,
+            "rank": len(transport.stretch),
+            "nodes": len(transport.nodes),
+            "shapes": len(transport.shapes),
+            "wraps": len(transport.wraps),
+            "nonzeros": len(transport.parents),
+            "hyperparameters": hyperparameter_count(transport),
+            "modes": findings.modes,
+            "fast_math": findings.fast_math,
+            "walls": int(walls),
+            "steps": int(any(region.edges.steps for region in regions)),
+        }
+    )
+    return Calibration(
+        transport=transport,
+        kernel=kernel,
+        others=tuple(others),
+        radial_moves=radial_moves,
+        walls=walls,
+        particles=particles,
+        history=tuple(work.history),
+        preset=plan.preset,
+        choices=choices,
+        doubts=tuple(work.warnings),
+        evaluations=runner.evaluations,
+        seconds=work.seconds,
+        seed=work.seed,
+        fingerprint=runner.model.fingerprint,
+        findings=findings,
+    )

@@ -1,0 +1,123 @@
+"""Points around a component at which mass may be missing.
+
+Good diagnostics say nothing of a region that no chain has entered. So a component's standard space
+is probed in three ways:
+
+- Shells of points at larger and smaller radii. One that is uncovered shows a halo or a core.
+- Climbs, which reach other modes: from the outer shells, from other labellings of a state, and
+  from the densest state.
+- The point whose score departs most from the linear trend of the others. A mode that is too narrow
+  to be hit bends the density around it long before it dominates.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ehmc_stan.core.arrays import Floats
+from ehmc_stan.core.particles import ScoredPoints
+from ehmc_stan.maps.inverse import standardize, to_standard
+from ehmc_stan.maps.linear_fit import DENSE_DIMENSION
+from ehmc_stan.maps.selection import EXACT
+from ehmc_stan.parallel.tasks import Runner
+from ehmc_stan.warmup import lbfgs
+from ehmc_stan.warmup.climbs import TOLERANCE, climb
+from ehmc_stan.warmup.regions import (
+    BLOCK,
+    NEGLIGIBLE,
+    Region,
+    excess,
+    log_ratios,
+    log_total,
+    weighted,
+)
+from ehmc_stan.warmup.relabelling import relabellings
+
+# The shells' radii, as multiples of the component's own, and the points in each.
+RADII, SHELL_POINTS = np.array([0.1, 0.35, 0.65, 1.5, 2.2, 3.2, 5.0, 8.0, 14.0, 24.0]), 12
+# A score stands out if its residual is this many times the median.
+OUTLYING = 50.0
+
+
+class Shells(NamedTuple):
+    """Points on shells, one shell after another, with their weights as an importance sample."""
+
+    z: Floats
+    points: ScoredPoints
+    log_weights: Floats
+
+
+def shells_around(runner: Runner, region: Region, rng: np.random.Generator) -> Shells:
+    half = rng.standard_normal((len(RADII), SHELL_POINTS // 2, len(region.transport.shift)))
+    z = np.concatenate(np.hstack([half, -half]) * RADII[:, None, None])
+    points, ratios = weighted(runner, region.transport, z)
+    squares = (z * z).sum(axis=1) / 2
+    each = -squares[:, None] / RADII**2 - z.shape[1] * np.log(RADII)
+    drawn = np.logaddexp.reduce(each, axis=1) + np.log(SHELL_POINTS)
+    return Shells(z, points, ratios - squares - drawn)
+
+
+def _oddest_score(z: Floats, gradients: Floats, own: int) -> tuple[Floats, Floats] | None:
+    """Give the point whose gradient stands out from the linear trend, and the residual's direction.
+
+    The trend is fitted to the first `own` rows. A Gaussian's is exact, so there the faintest
+    departure shows. With too few rows for a regression, it is the standard Gaussian's.
+    """
+    residuals, design = z + gradients, np.column_stack([z, np.ones(len(z))])
+    if not np.isfinite(residuals).all():
+        return None
+    if own > 2 * design.shape[1] and z.shape[1] <= DENSE_DIMENSION:
+        bulk = design[:own]
+        residuals -= (
+            design @ np.linalg.lstsq(bulk.T @ bulk, bulk.T @ residuals[:own], rcond=None)[0]
+        )
+    sizes = np.linalg.norm(residuals, axis=1)
+    # An ordinary skew gives residuals that grow with the square of the radius.
+    relative = sizes / np.maximum(1, (z * z).mean(axis=1))
+    n = int(np.argmax(relative))
+    stands_out = relative[n] > max(OUTLYING * np.median(relative[:own]), EXACT**2.5)
+    return (z[n], residuals[n] / sizes[n]) if stands_out else None
+
+
+def suspects(
+    runner: Runner, regions: Sequence[Region], region: Region, shells: Shells | None = None
+) -> ScoredPoints:
+    """Give points that may lie in missing mass. Without shells, most runs need no evaluation."""
+    transport, sample, own = region.transport, region.states, len(region.states.positions)
+    found, starts = [sample.take(slice(0))], list[Floats]()
+    if shells:
+        above = excess(regions, shells.points)
+        weights = np.where(above > 0, shells.log_weights, -np.inf).reshape(len(RADII), -1)
+        heaviest = SHELL_POINTS * np.arange(len(RADII)) + weights.argmax(axis=1)
+        # Away from the component, the mass of an ordinary tail only falls, and is soon negligible.
+        masses = np.median(shells.log_weights.reshape(len(RADII), -1), axis=1)
+        nearer = masses[np.arange(len(RADII)) - np.sign(RADII - 1).astype(int)]
+        telling = masses > np.minimum(nearer, log_total(regions) - NEGLIGIBLE)
+        masses[~telling | (np.median(weights, axis=1) == -np.inf)] = -np.inf
+        for side in (np.where(RADII < 1, masses, -np.inf), np.where(RADII > 1, masses, -np.inf)):
+            if side.max() > -np.inf:
+                found.append(shells.points.take(heaviest[[side.argmax()]]))
+        starts += list(shells.z[heaviest[(RADII > 1) & (weights.max(axis=1) > -np.inf)]])
+        if relabelled := relabellings(runner.model, region.states.positions[-1]):
+            starts += list(to_standard(transport, np.array(relabelled)))
+        covered = shells.points.take((above <= 0) & np.isfinite(shells.log_weights))
+        sample = ScoredPoints.join([sample, covered])
+    z, gradients = standardize(transport, sample.positions, sample.scores)
+    densest = np.argmax(log_ratios([transport], sample)[:, 0] - (z * z).sum(axis=1) / 2)
+    if excess(regions, sample.take(np.array([densest])))[0] > 0:
+        starts.append(z[densest])
+    if odd := _oddest_score(z, gradients, own):
+        line = odd[0] + np.geomspace(RADII[0], RADII[-1], SHELL_POINTS)[:, None] * odd[1]
+        points, ratios = weighted(runner, transport, line)
+        heights = np.where(excess(regions, points) > 0, ratios - (line**2).sum(axis=1) / 2, -np.inf)
+        starts += [line[heights.argmax()]] if heights.max() > -np.inf else []
+    if starts:
+        blocks = np.array_split(np.array(starts), min(len(starts), runner.width // 2))
+        ends = runner.map(climb, [(block, transport, TOLERANCE, BLOCK) for block in blocks])
+        tops, heights, _, endings, _ = map(np.concatenate, zip(*ends, strict=True))
+        # Most that are unfinished are on their way down one funnel's neck.
+        chosen, unfinished = endings == lbfgs.CONVERGED, endings == lbfgs.UNFINISHED
+        chosen |= unfinished & (heights == heights[unfinished].max(initial=-np.inf))
+        found += [weighted(runner, transport, tops[chosen])[0]] if chosen.any() else []
+    return ScoredPoints.join(found)
