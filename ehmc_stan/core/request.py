@@ -9,6 +9,7 @@ from ehmc_stan.core.settings import Metric, Preset, Settings, changes_of
 
 # CmdStanPy's defaults.
 CHAINS, ITERATIONS = 4, 1000
+DEFAULT_DRAWS = CHAINS * ITERATIONS
 
 EMBEDDED, BRIDGESTAN = "embedded", "bridgestan"
 BACKENDS = ("auto", BRIDGESTAN, EMBEDDED)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.messages import name_flagged
-from ehmc_stan.core.request import CHAINS, ITERATIONS
+from ehmc_stan.core.request import DEFAULT_DRAWS
 from ehmc_stan.diagnostics.convergence import Diagnostics, diagnose
 from ehmc_stan.diagnostics.ess import measurable
 
@@ -55,7 +55,7 @@ def slow_density(lp: Floats) -> bool:
     bulk, _, rhat, _ = diagnose(lp[:, :, None])
     return bool(
         rhat[0] > DENSITY_RHAT_LIMIT
-        or bulk[0] < DENSITY_ESS_LIMIT * min(1, lp.size / (CHAINS * ITERATIONS))
+        or bulk[0] < DENSITY_ESS_LIMIT * min(1, lp.size / DEFAULT_DRAWS)
     )
 
 

@@ -84,14 +84,26 @@ def uncrossed_modes(model: Model, modes: Sequence[Floats], shares: Floats) -> st
     )
 
 
-def unmixed(model: Model, states: ScoredPoints) -> str:
-    """Tell of a warm-up whose particles never mixed, from their states one after another."""
+def _slowest(model: Model, states: ScoredPoints) -> str:
+    """Name the parameters that move least from one state to the next, for their spread."""
     values = _constrained(model, states.positions)
-    names = _name_largest(model, values.var(axis=0) / np.diff(values, axis=0).var(axis=0))
+    return _name_largest(model, values.var(axis=0) / np.diff(values, axis=0).var(axis=0))
+
+
+def unmixed(model: Model, states: ScoredPoints) -> str:
     return (
-        f"Calibration ended before the particles had mixed in {names}, so the chains may not start "
-        "from the posterior. It may be improper or barely identified there: check those "
-        "parameters' priors. If it is only slow, raise Settings(calibration_budget=...)."
+        f"Calibration ended before the particles had mixed in {_slowest(model, states)}, so the "
+        "chains may not start from the posterior. It may be improper or barely identified there: "
+        "check those parameters' priors. If it is only slow, raise "
+        "Settings(calibration_budget=...)."
+    )
+
+
+def hopeless(model: Model, states: ScoredPoints) -> str:
+    return (
+        f"The chains were stopped, since they mix far too slowly in {_slowest(model, states)}. The "
+        "posterior may be improper or barely identified there. Give those parameters firmer "
+        "priors, or reparameterize them."
     )
 
 

@@ -74,7 +74,7 @@ def _width(transport: Transport) -> float:
 
 def is_nonlinear(transport: Transport) -> bool:
     """Tell whether a map has more than its linear layer."""
-    return _has_nodes(transport) or bool(len(transport.rows))
+    return _has_nodes(transport) or bool(len(transport.rows) + len(transport.wraps))
 
 
 def is_near_gaussian(remaining: float, dimension: int) -> bool:

@@ -1,7 +1,9 @@
 """Run tasks on the threads of this process."""
 
 import os
+import sys
 import threading
+import time
 import weakref
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
@@ -119,6 +121,7 @@ class ThreadRunner(Runner):
     def __init__(self, model: Model, threads: int | None = None) -> None:
         super().__init__(model)
         self.threads = (threads or available_cores()) if model.thread_safe else 1
+        self._long: set[Callable[..., Any]] = set()  # the tasks whose last batch took long
         self._own: list[runtime_threads.Thread] = []
         weakref.finalize(self, _close, self._own)
         self._borrowed: list[runtime_threads.RuntimeThread] = []
@@ -172,10 +175,16 @@ class ThreadRunner(Runner):
                 watch(batch.total(DONE))
 
         try:
+            # Threads on a short batch only wait for each other's turn at the interpreter.
+            short, start = sys.getswitchinterval(), time.perf_counter()
             for n in range(threads):
+                if n == 1 and task not in self._long and wait(futures, short).done:
+                    break
                 futures.append(self._start(batch, n))
             for future in futures:
                 runtime_threads.result_of(future, report)
+            is_long = time.perf_counter() - start > short
+            self._long = self._long | {task} if is_long else self._long - {task}
             if batch.errors:
                 raise batch.errors[0]
             report()

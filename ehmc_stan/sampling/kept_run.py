@@ -14,7 +14,7 @@ from ehmc_stan.core.draws import Draws, Schedule
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.reporter import Reporter
-from ehmc_stan.core.request import CHAINS, ITERATIONS
+from ehmc_stan.core.request import DEFAULT_DRAWS
 from ehmc_stan.core.sampler import Sampler
 from ehmc_stan.core.weights import resample
 from ehmc_stan.diagnostics.causes import failed_output
@@ -159,7 +159,7 @@ def _as_draws(statistics: Floats, values: Floats, sampler: Sampler) -> Draws:
 def new_chains(model: Model, schedule: Schedule) -> KeptChains:
     """Make room for a run. Its memory is not touched until the draws arrive."""
     (count, length, _), dimension = schedule, model.dimension
-    room = min(CHAINS * ITERATIONS, TRACED_NUMBERS // (dimension + 1))
+    room = min(DEFAULT_DRAWS, TRACED_NUMBERS // (dimension + 1))
     traced = min(max(1, room // count), length)
     return KeptChains(
         Chains(

@@ -28,7 +28,7 @@ from ehmc_stan.warmup.workspace import AUDITING, RECALIBRATING, SAMPLING, Worksp
 
 # A run that falls short by this factor, and mixes this many times slower than the warm-up did, has
 # met what the warm-up never saw. Learning from it then throws away a small part of what it saves.
-FAR_SHORT = 4
+FAR_SHORT = 10
 
 
 class Run(NamedTuple):
@@ -84,6 +84,8 @@ class Sampling:
             return None
         short = stopping.limit_warning(goal, diagnostics, model.parameter_names) if goal else ()
         found_causes = progress.causes or self._uncrossed(draws, calibration)
+        if not found_causes and chains.stride > 1 and factor > FAR_SHORT:
+            found_causes = (causes.hopeless(model, chains.trace.flattened()),)
         others = (*short, *chains.warnings())
         return Run(draws, calibration, diagnostics, found_causes, others, chains.seconds)
 
@@ -175,7 +177,7 @@ class Sampling:
         work.seconds = old.seconds | {"discarded": old.seconds.get("discarded", 0) + chains.seconds}
         work.history = list(old.history)
         new, starts = (
-            offline.recalibrate(work, old, found.regions, cost),
+            offline.recalibrate(work, old, found.regions),
             chains.output.failures[:, 0],
         )
         earlier = progress.divergences.reshape(-1, starts.shape[1])

@@ -11,7 +11,7 @@ import numpy as np
 from ehmc_stan.core.arrays import Booleans, Floats
 from ehmc_stan.core.draws import Draws
 from ehmc_stan.core.messages import name_flagged
-from ehmc_stan.core.request import CHAINS, ITERATIONS
+from ehmc_stan.core.request import DEFAULT_DRAWS
 from ehmc_stan.core.sampler import Sampler
 from ehmc_stan.core.weights import normalized
 from ehmc_stan.diagnostics import mixing
@@ -19,7 +19,7 @@ from ehmc_stan.diagnostics.advice import ESS_LIMIT, RHAT_LIMIT, slow_density
 from ehmc_stan.diagnostics.convergence import Diagnostics
 
 # The least ESS a draw, so that a longer run than the default has more in proportion.
-LEAST_EFFICIENCY = ESS_LIMIT / (CHAINS * ITERATIONS)
+LEAST_EFFICIENCY = ESS_LIMIT / DEFAULT_DRAWS
 # An extension aims this far beyond the goal, which is about the error of the least of several
 # estimates. One long stay in a tail can lower an estimate tenfold, so the growth is limited too.
 MARGIN, MOST_AT_ONCE = 1.15, 3
@@ -67,7 +67,7 @@ def shortfall(draws: Draws, sampler: Sampler, diagnostics: Diagnostics, size: in
     wanted = max(ESS_LIMIT, LEAST_EFFICIENCY * size)
     each: Floats = np.fmax(wanted / ess, (diagnostics.rhat - 1) / (RHAT_LIMIT - 1))
     factor = float(np.fmax.reduce(each, initial=0.0))
-    if factor > 1 and lp.size < CHAINS * ITERATIONS:
+    if factor > 1 and lp.size < DEFAULT_DRAWS:
         failing = draws.values[:, :, np.flatnonzero(each > 1)]
         if lp.size <= ESS_LIMIT or mixing.efficiency(failing) > 1 / MARGIN**2:
             return 0.0

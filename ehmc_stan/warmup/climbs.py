@@ -62,6 +62,7 @@ def climb(
     tolerance: float = TOLERANCE,
     iterations: int = ITERATIONS,
     smoothing: Floats | None = None,
+    scale: Floats | None = None,
 ) -> Ends:
     """Maximize the log density from each start, in a map's standard space if one is given.
 
@@ -70,7 +71,9 @@ def climb(
     count, dimension = starts.shape
     work, variances = np.zeros((lbfgs.WORK_ROWS, dimension + 1)), np.ones(starts.shape)
     if smoothing is not None:
-        work[lbfgs.SMOOTHING], variances[:] = (*smoothing, 1.0), smoothing**2
+        work[lbfgs.SMOOTHING] = *smoothing, 1.0
+    if scale is not None:
+        variances[:] = scale**2
     ends, endings = np.zeros((count, dimension + 1)), np.zeros(count, np.int64)
     ends[:, :-1] = starts
     target = new_target(context.control, transport or identity(dimension))
@@ -172,11 +175,13 @@ class Search:
     def is_rough(self) -> bool:
         """Whether many optima may still be unseen, by the estimate of Good (1953).
 
-        The share of the starts that lead to one is about the share that found theirs alone.
+        The share of the starts that lead to one is about the share that found theirs alone. Among
+        three or more optima, a few starts may repeat by chance, so one more is counted.
         """
         counts = self.ends.counts[self.ends.endings == lbfgs.CONVERGED]
+        unseen = (counts == 1).sum() + (len(counts) > 2)
         is_free = not (self.inits or self.work.plan.starts)
-        return is_free and len(counts) > 2 and (counts == 1).sum() > UNSEEN_SHARE * counts.sum()
+        return is_free and len(counts) > 1 and unseen > UNSEEN_SHARE * counts.sum()
 
     def begin(self) -> "Search":
         """Climb from the starts that were asked for, or from as many as cost little."""

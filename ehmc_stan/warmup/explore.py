@@ -14,12 +14,13 @@ from ehmc_stan.core.sampler import Sampler
 from ehmc_stan.diagnostics import causes
 from ehmc_stan.kernels.chains import Chains, read_trace, run_chains, starting_points
 from ehmc_stan.maps.inverse import unwrapped
+from ehmc_stan.maps.selection import is_near_gaussian
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.warmup.gaussian import fit_gaussian, narrow_at
 from ehmc_stan.warmup.initialize import FITTING, Candidates
 from ehmc_stan.warmup.mirrors import mirror_images
-from ehmc_stan.warmup.probes import Shells, shells_around, suspects
+from ehmc_stan.warmup.probes import Shells, shells_around, suspects, tail_points
 from ehmc_stan.warmup.regions import (
     BLOCK,
     NEGLIGIBLE,
@@ -30,7 +31,7 @@ from ehmc_stan.warmup.regions import (
     sampler_of,
     weigh,
 )
-from ehmc_stan.warmup.warm_up import warm_up
+from ehmc_stan.warmup.warm_up import COST_SHARE, warm_up
 from ehmc_stan.warmup.workspace import Workspace
 
 # The test for a new component runs this many chains, each for about this many effective draws.
@@ -74,13 +75,19 @@ def matters(regions: Sequence[Region], candidate: Region) -> bool:
     return candidate.log_mass + shortfall >= log_total(regions) - NEGLIGIBLE
 
 
-def candidates_at(work: Workspace, regions: list[Region], points: ScoredPoints) -> list[Region]:
-    """Fit a Gaussian at each point that neither the regions nor the earlier fits cover."""
+def candidates_at(
+    work: Workspace, regions: list[Region], points: ScoredPoints, budget: float = np.inf
+) -> list[Region]:
+    """Fit a Gaussian at each point that neither the regions nor the earlier fits cover.
+
+    No fit begins after `budget` evaluations.
+    """
+    last = work.runner.evaluations + budget
     found, states = list[Region](), heaviest(regions).states
     scale = unwrapped(heaviest(regions).transport.wraps, *states[:2])[0].std(axis=0)
     for n in np.flatnonzero(excess(regions, points) > 0):
         point, known = points.take(np.array([n])), regions + found
-        if excess(known, point)[0] > 0:
+        if work.runner.evaluations < last and excess(known, point)[0] > 0:
             # Far from the mass a fit may fail or run off. That is no fault of the model.
             with suppress(DensityError, np.linalg.LinAlgError):
                 fitted = fit_gaussian(work, narrow_at(work, point.positions[0], scale), known)
@@ -94,7 +101,6 @@ class Exploration:
 
     work: Workspace
     regions: list[Region]
-    good_enough: float = 0.0  # a Fisher divergence that needs no improving
     unsampled: list[Region] = field(default_factory=list)
     unweighed: list[Region] = field(default_factory=list)
     shells: dict[Region, Shells] = field(default_factory=dict)
@@ -115,6 +121,8 @@ class Exploration:
             with work.timed("search", "Looking for missing mass"):
                 region = heaviest(unprobed)
                 self.shells[region] = shells_around(work.runner, region, work.rng)
+                if self._learns_tails(region):
+                    continue
                 points = suspects(work.runner, self._known, region, self.shells[region])
                 if len(optima) > 1:
                     points = ScoredPoints.join([evaluate(work.runner, optima), points])
@@ -129,6 +137,28 @@ class Exploration:
     @property
     def _known(self) -> list[Region]:
         return self.regions + self.unsampled + self.unweighed
+
+    def _learns_tails(self, region: Region) -> bool:
+        """Send a region back to the warm-up, once, if chains linger in its own tails.
+
+        They would seldom enter there, and most runs would show no sign of that.
+        """
+        work, known = self.work, self._known
+        if (
+            region.tails is not None
+            or region is not heaviest(self.regions)
+            or is_near_gaussian(2 * region.divergence, 1)
+        ):
+            return False
+        points = tail_points(work.runner, region, self.shells[region])
+        found = candidates_at(work, known, points, COST_SHARE * region.run_cost)
+        found = [each for each in found if matters(known, replace(each, is_mode=True))]
+        if not any(is_apart(work, known, each.states) for each in found):
+            return False
+        region.tails = ScoredPoints.join([each.states for each in found])
+        region.is_warm, region.evenness = False, 1.0
+        del self.shells[region]
+        return True
 
     def _add_images(self, region: Region, ends: Floats) -> None:
         """Take in a region's mirror images, and theirs."""
@@ -165,14 +195,14 @@ class Exploration:
         first, cold = not any(r.is_warm for r in others), replace(region)
         try:
             with work.timed("moves"):
-                warm_up(work, self.regions, region, self.good_enough)
+                warm_up(work, self.regions, region)
         except (DensityError, np.linalg.LinAlgError):  # its particles ran off to infinity
             if first:
                 raise
         if first:
             return
         base = heaviest([r for r in others if r.is_warm])
-        if not region.has_mixed and cold.evenness >= FITTING:
+        if not region.has_mixed and cold.evenness > FITTING / TEST_CHAINS:
             # Its particles have leaked into what lies between the modes. Its Gaussian does fit.
             vars(region).update(vars(cold), is_warm=True, has_mixed=True, kernel=base.kernel)
         # A gap beyond the base's looseness is that of a failed map, as in a scale's tail.

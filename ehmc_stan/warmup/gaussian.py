@@ -14,7 +14,7 @@ from ehmc_stan.maps.linear import linear_map
 from ehmc_stan.maps.linear_fit import DENSE_DIMENSION, fit_linear
 from ehmc_stan.warmup import lbfgs
 from ehmc_stan.warmup.climbs import climb
-from ehmc_stan.warmup.regions import BLOCK, NEGLIGIBLE, Region, bridge, excess, log_total, weighted
+from ehmc_stan.warmup.regions import BLOCK, Region, bridge, excess, weighted
 from ehmc_stan.warmup.workspace import Workspace
 from ehmc_stan.warmup.wraps import find_wraps
 
@@ -45,8 +45,9 @@ def fit_gaussian(
     """Improve a Gaussian, and give the round with the best ELBO.
 
     The weights are tempered, that is raised to a power β ≤ 1 that keeps their ESS high enough for
-    a fit. Only the points that `known` leaves uncovered have weight. The result is None if most are
-    covered, or if the model fails at nearly all. The rounds of the first fit enter the history.
+    a fit. Only the points that `known` leaves uncovered have weight, and the rounds end once most
+    are covered. The result is None if no round had enough points, or if it lies in rounding noise.
+    The rounds of the first fit enter the history.
     """
     runner, plan, dimension = work.runner, work.plan, len(transport.shift)
     count = 2 * dimension + SPARE_POINTS if dimension <= DENSE_DIMENSION else DENSE_DIMENSION // 2
@@ -56,11 +57,11 @@ def fit_gaussian(
         sample, ratios = weighted(runner, transport, z)
         # A score whose square overflows cannot be fitted to.
         good = np.isfinite(ratios + np.einsum("ij,ij->i", sample.scores, sample.scores))
-        if known:
-            valid, good = good.sum(), good & (excess(known, sample) > 0)
-            if 2 * good.sum() < valid:
-                return None
+        valid = good.sum()
+        good &= excess(known, sample) > 0 if known else True
         if good.sum() < max(2, np.sqrt(count)):
+            if good.sum() < valid:
+                break
             transport = transport._replace(scale=transport.scale * np.sqrt(NARROW))
             continue
         sample, ratios, share = sample.take(good), ratios[good], good.mean()
@@ -78,12 +79,12 @@ def fit_gaussian(
             log_mass = bridge(ratios, ratios[:0])[0] + np.log(share)
             best = Region(transport, states, log_mass, ratios.max() + 1, ess / count)
             highest = elbo
-        # Later rounds gain less than a unit of log mass for each coordinate.
-        hopeless = known and number and ratios.max() + dimension < log_total(known) - NEGLIGIBLE
-        if ess > EVEN * count or rise < SMALLEST_RISE * count or hopeless:
+        if ess > EVEN * count or rise < SMALLEST_RISE * count or 2 * len(ratios) < valid:
             break
         values, scores = unwrapped(transport.wraps, *sample[:2])
-        transport = fit_linear(values, scores, weights=weights)._replace(wraps=transport.wraps)
+        fitted = fit_linear(values, scores, weights=weights)._replace(wraps=transport.wraps)
+        # In a tail, the first step to the centre would lead back to what is known.
+        transport = fitted._replace(shift=transport.shift) if known and not number else fitted
         check_spread(runner.model, transport.shift, transport.scale)
     if best is None:
         return None

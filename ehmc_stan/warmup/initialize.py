@@ -74,7 +74,7 @@ def _smoothed(
     rng, highest, idle = np.random.default_rng(seed), -np.inf, 0
     for _ in range(STAGES):
         signed = scale * rng.choice([-1, 1], len(center))
-        center = climb(context, center[None], None, TOLERANCE, STAGES, signed).positions[0]
+        center = climb(context, center[None], None, TOLERANCE, STAGES, signed, scale).positions[0]
         scale, elbo = _fit_scales(context, center, scale, rng)
         highest, idle = max(highest, elbo), 0 if elbo > highest + 1 else idle + 1
         if idle == 2:
@@ -131,6 +131,14 @@ def _with_smoothed(work: Workspace, search: Search, regions: list[Region]) -> li
     return [*regions[:place], fitted, *regions[place:]]
 
 
+def _is_neck(ends: Ends, region: Region) -> bool:
+    """Tell whether the highest optimum is far denser than a region that outweighs it."""
+    return bool(
+        ends.log_densities[0]
+        > region.states.log_densities.max() + NEGLIGIBLE + ends.scales.shape[1]
+    )
+
+
 def initialize(work: Workspace, inits: Starts | None) -> Candidates:
     """Fit a Gaussian at each optimum that may matter, and at the top of the smoothed density."""
     runner, every = work.runner, inits is not None
@@ -146,12 +154,16 @@ def initialize(work: Workspace, inits: Starts | None) -> Candidates:
         regions = _with_smoothed(
             work, search, _at_optima(work, _promising(search.ends, every), True)
         )
-        masses = [region.log_mass for region in regions if region.is_mode]
         # Optima that hold no mass, such as the necks of funnels, are not worth counting.
-        if masses and search.is_rough and max(masses) > regions[0].log_mass - NEGLIGIBLE:
+        if (
+            regions
+            and search.is_rough
+            and (regions[0].is_mode or not _is_neck(search.ends, regions[0]))
+        ):
             search.exhaust()
-            regions = _at_optima(work, _promising(search.ends, every), False) or regions
-            if search.is_rough and search.ends.counts[0] <= 2:
+            regions = _at_optima(work, _promising(search.ends, every), False) + regions[:1]
+            regions.sort(key=lambda region: -region.log_mass)
+            if search.is_rough and search.ends.counts[0] <= 2 < len(search.ends.counts):
                 work.warnings.append(
                     causes.rough_landscape(len(search.ends.counts), len(search.starts))
                 )

@@ -10,13 +10,13 @@ from ehmc_stan.core.errors import DensityError, EhmcError
 from ehmc_stan.core.kernel import make_kernel
 from ehmc_stan.core.particles import Particles, Proposal, ScoredPoints
 from ehmc_stan.core.sampler import Sampler
-from ehmc_stan.core.weights import normalized, resample
+from ehmc_stan.core.weights import effective_size, normalized, resample
 from ehmc_stan.diagnostics import causes
 from ehmc_stan.maps.inverse import to_standard
 from ehmc_stan.maps.linear import Gaussian, linear_map
 from ehmc_stan.maps.linear_fit import fit_linear
 from ehmc_stan.maps.proposals import Mixture, draw
-from ehmc_stan.maps.selection import MOST_POINTS, fitter_for, with_linear_refitted
+from ehmc_stan.maps.selection import MOST_POINTS, with_linear_refitted
 from ehmc_stan.maps.sparse import hyperparameter_count
 from ehmc_stan.model.explanation import explain
 from ehmc_stan.paper.algorithm_2 import algorithm_2
@@ -94,25 +94,16 @@ def refit(work: Workspace, old: Calibration) -> Calibration:
     if len(states.positions) < FEWEST_PARTICLES:
         return calibrate(work, None)
     work.choices["refitted"] = 1
-    region = Region(old.transport, states, evenness=1 / BLOCK / 2 / (normalized(ratios) ** 2).sum())
-    return _explored(
-        work,
-        [region],
-        Candidates.without_search([], work.runner.model.dimension),
-        2 * old.findings.fisher_divergence,
-    )
+    region = Region(old.transport, states, evenness=effective_size(ratios) / len(ratios))
+    region.good_enough = 2 * old.findings.fisher_divergence
+    return _explored(work, [region], Candidates.without_search([], work.runner.model.dimension))
 
 
-def recalibrate(work: Workspace, old: Calibration, regions: list[Region], cost: int) -> Calibration:
+def recalibrate(work: Workspace, old: Calibration, regions: list[Region]) -> Calibration:
     """Calibrate again: each region from its share of a discarded run, or as it was found there.
 
     What the old calibration warned of still holds.
     """
-    for region in (each for each in regions if each.is_warm):
-        with work.timed("moves", "Calibrating again"):
-            fitter = fitter_for(work.runner, work.plan.metric, work.rng)
-            fitted = fitter.fit(region.states, work.plan.nonlinear, region.transport, cost)
-        region.transport, region.is_warm = fitted.transport, False
     work.warnings += old.doubts[old.walls :]
     new = _explored(work, regions, Candidates.without_search([], work.runner.model.dimension))
     number = old.findings.recalibrations + 1
@@ -154,11 +145,9 @@ def _from_particles(work: Workspace, particles: Particles) -> Region:
     return _region_at(work, particles.positions[rows], "at the particles")
 
 
-def _explored(
-    work: Workspace, regions: list[Region], candidates: Candidates, good_enough: float = 0.0
-) -> Calibration:
+def _explored(work: Workspace, regions: list[Region], candidates: Candidates) -> Calibration:
     """Learn a component for all the mass that can be found, and let the chains jump among them."""
-    exploration = Exploration(work, regions, good_enough)
+    exploration = Exploration(work, regions)
     with work.runner.probing(regions[0].particles(FEWEST_PARTICLES).positions):
         regions, count = exploration.run(candidates), work.plan.particles
     groups = [region.particles(count) for region in regions]
@@ -167,10 +156,10 @@ def _explored(
             _per_particle(work, region, group)
     weights = normalized(np.array([region.log_mass for region in regions])).repeat(count)
     particles = Particles(np.concatenate([group.positions for group in groups]), weights)
-    if unmixed := [region for region in regions if not region.has_mixed]:
-        work.warnings += (
-            [] if work.warnings else [causes.unmixed(work.runner.model, unmixed[0].states)]
-        )
+    # The run measures its own mixing, but cannot tell that a larger budget might have helped.
+    is_cut_short = work.runner.evaluations > (work.plan.calibration_budget or np.inf) / 2
+    if is_cut_short and not (regions[0].has_mixed or work.warnings):
+        work.warnings.append(causes.unmixed(work.runner.model, regions[0].states))
     return _finish(work, regions, particles, len(exploration.unweighed))
 
 

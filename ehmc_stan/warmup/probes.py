@@ -19,7 +19,8 @@ from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.maps.inverse import standardize, to_standard
 from ehmc_stan.maps.linear_fit import DENSE_DIMENSION
-from ehmc_stan.maps.selection import EXACT
+from ehmc_stan.maps.selection import EXACT, is_nonlinear, thinned
+from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.warmup import lbfgs
 from ehmc_stan.warmup.climbs import TOLERANCE, climb
@@ -38,6 +39,8 @@ from ehmc_stan.warmup.relabelling import relabellings
 RADII, SHELL_POINTS = np.array([0.1, 0.35, 0.65, 1.5, 2.2, 3.2, 5.0, 8.0, 14.0, 24.0]), 12
 # A score stands out if its residual is this many times the median.
 OUTLYING = 50.0
+# After this many iterations a climb is some way down a neck, or on the floor of a ridge.
+DEPTH = 6
 
 
 class Shells(NamedTuple):
@@ -84,7 +87,10 @@ def suspects(
     runner: Runner, regions: Sequence[Region], region: Region, shells: Shells | None = None
 ) -> ScoredPoints:
     """Give points that may lie in missing mass. Without shells, most runs need no evaluation."""
-    transport, sample, own = region.transport, region.states, len(region.states.positions)
+    transport, sample = region.transport, region.states
+    # A needle shows only where a linear map is nearly exact, and then in few of the draws.
+    sample = thinned(sample, BLOCK**2) if is_nonlinear(transport) else sample
+    own = len(sample.positions)
     found, starts = [sample.take(slice(0))], list[Floats]()
     if shells:
         above = excess(regions, shells.points)
@@ -104,7 +110,10 @@ def suspects(
         covered = shells.points.take((above <= 0) & np.isfinite(shells.log_weights))
         sample = ScoredPoints.join([sample, covered])
     z, gradients = standardize(transport, sample.positions, sample.scores)
-    densest = np.argmax(log_ratios([transport], sample)[:, 0] - (z * z).sum(axis=1) / 2)
+    densities = sample.log_densities  # of z
+    if is_nonlinear(transport):
+        densities = log_ratios([transport], sample)[:, 0] - (z * z).sum(axis=1) / 2
+    densest = np.argmax(densities)
     if excess(regions, sample.take(np.array([densest])))[0] > 0:
         starts.append(z[densest])
     if odd := _oddest_score(z, gradients, own):
@@ -115,9 +124,27 @@ def suspects(
     if starts:
         blocks = np.array_split(np.array(starts), min(len(starts), runner.width // 2))
         ends = runner.map(climb, [(block, transport, TOLERANCE, BLOCK) for block in blocks])
-        tops, heights, _, endings, _ = map(np.concatenate, zip(*ends, strict=True))
-        # Most that are unfinished are on their way down one funnel's neck.
-        chosen, unfinished = endings == lbfgs.CONVERGED, endings == lbfgs.UNFINISHED
-        chosen |= unfinished & (heights == heights[unfinished].max(initial=-np.inf))
-        found += [weighted(runner, transport, tops[chosen])[0]] if chosen.any() else []
+        tops = np.vstack([end.positions[end.endings == lbfgs.CONVERGED] for end in ends])
+        found += [weighted(runner, transport, tops)[0]] if len(tops) else []
     return ScoredPoints.join(found)
+
+
+def tail_points(runner: Runner, region: Region, shells: Shells) -> ScoredPoints:
+    """Give points in a region's own tails, which short climbs reach.
+
+    From the extremes of the coordinates that its map fits worst, they lead down the necks of
+    funnels. From the outer shells they lead to ridges.
+    """
+    positions, scores, densities = region.states
+    z, gradients = standardize(region.transport, positions, scores)
+    worst = np.argsort(-np.nan_to_num((z + gradients) ** 2).sum(axis=0))[:2]
+    rows = [*z[:, worst].argmin(axis=0), densities.argmax(), *z[:, worst].argmax(axis=0)]
+    highest = shells.log_weights.reshape(len(RADII), -1).argmax(axis=1)
+    outer = (SHELL_POINTS * np.arange(len(RADII)) + highest)[(RADII > 2) & (RADII < DEPTH)]
+    starts = np.vstack([positions[rows], shells.points.positions[outer]])
+    jobs = [(starts, DEPTH), (positions[[densities.argmax()]], 2 * DEPTH)]
+    ends = runner.map(
+        climb, [(each, None, 0.0, n, None, positions.std(axis=0)) for each, n in jobs]
+    )
+    points = evaluate(runner, np.vstack([each.positions for each in ends]))
+    return points.take(points.log_densities > densities.min() - NEGLIGIBLE)

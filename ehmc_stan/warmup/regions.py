@@ -6,6 +6,7 @@ there is mass there that no map knows of. An exact map has a tight envelope and 
 one, so the test needs no threshold that depends on the model.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -15,6 +16,7 @@ from scipy.special import log_expit
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.kernel import SPLIT, Kernel, make_kernel
 from ehmc_stan.core.particles import Particles, ScoredPoints
+from ehmc_stan.core.request import DEFAULT_DRAWS
 from ehmc_stan.core.sampler import Component, Sampler
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.diagnostics.mixing import QUARTER_TURN
@@ -34,6 +36,8 @@ NEGLIGIBLE = 8.0
 BLOCK = 32
 # Warm-up retries a path this often. Under a poor map, more would cost more than they teach.
 RETRIES = 2
+# A default run passes its diagnostics with about this ESS a draw. Below it, mixing is slow.
+SLOW = 0.25
 
 
 @dataclass(eq=False)
@@ -45,10 +49,13 @@ class Region:
         log_height: That of its envelope, on the same scale.
         evenness: The ESS of its first importance weights, as a share of the points.
         is_mode: Whether it was fitted at an optimum that a valley parts from the others.
+        was_sampled: Whether its states are the draws of a run.
+        good_enough: A Fisher divergence that needs no improving.
         gap: Where the samples that weighed it do not overlap, its log mass may be out by this.
         divergence: The Fisher divergence that its map leaves.
         efficiency: The slowest coordinate's ESS a transition.
         tail_share: The share of the posterior that lies around it, and is uncovered.
+        tails: Points that its chains would seldom reach, to which its map is fitted as well.
     """
 
     transport: Transport
@@ -59,11 +66,14 @@ class Region:
     kernel: Kernel = field(default_factory=lambda: make_kernel([QUARTER_TURN], [1], None, SPLIT))
     is_mode: bool = False
     is_warm: bool = False
+    was_sampled: bool = False
+    good_enough: float = 0.0
     has_mixed: bool = False
     gap: float = 0.0
     divergence: float = 0.0
     efficiency: float = 1.0
     tail_share: float = 0.0
+    tails: ScoredPoints | None = None
     edges: Edges = field(default_factory=Edges)
     choices: Choices = field(default_factory=dict)
 
@@ -75,6 +85,15 @@ class Region:
     @property
     def steps(self) -> float:
         return float(self.kernel.weights @ self.kernel.lengths)
+
+    @property
+    def transitions(self) -> int:
+        """About those of a default run. This prices the warm-up, and never sets a run's length."""
+        return DEFAULT_DRAWS * math.ceil(SLOW / self.efficiency)
+
+    @property
+    def run_cost(self) -> float:
+        return self.transitions * self.steps
 
     def particles(self, count: int) -> Particles:
         """Take evenly spaced particles from the states."""

@@ -12,23 +12,25 @@ import numpy as np
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.kernel import INTEGRATOR_NAMES, SPLIT
 from ehmc_stan.core.particles import Round, ScoredPoints
-from ehmc_stan.core.request import CHAINS, ITERATIONS
+from ehmc_stan.core.request import DEFAULT_DRAWS
 from ehmc_stan.core.sampler import Sampler
-from ehmc_stan.core.transport import Transport
 from ehmc_stan.diagnostics import mixing
 from ehmc_stan.diagnostics.improper import check_flat, check_spread
+from ehmc_stan.diagnostics.mixing import QUARTER_TURN
 from ehmc_stan.kernels.chains import TRACED_NUMBERS, read_trace, run_chains
 from ehmc_stan.kernels.trajectories import evaluated_points
 from ehmc_stan.maps import selection
 from ehmc_stan.maps.inverse import to_standard
 from ehmc_stan.maps.moments import match_moments
-from ehmc_stan.maps.prices import DRAW_STEPS, prices_of
+from ehmc_stan.maps.prices import DRAW_STEPS
+from ehmc_stan.maps.selection import is_near_gaussian
 from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.warmup import edges
 from ehmc_stan.warmup.initialize import FITTING
 from ehmc_stan.warmup.regions import (
     BLOCK,
     RETRIES,
+    SLOW,
     Region,
     envelope_height,
     log_total,
@@ -49,8 +51,11 @@ COST_SHARE = 0.12
 # A refit that leaves less than this share of the Fisher divergence has changed the map so much that
 # another window must confirm it.
 GREAT_GAIN = 0.4
-# A default run passes its diagnostics with about this ESS a draw. Below it, mixing is slow.
-SLOW = 0.25
+# The points of a region's tails make this share of those that its map is fitted to.
+TAIL_SHARE = 0.25
+# The last map is widened by this times √(divergence / d). One that is too wide loses a little
+# acceptance, while a narrow one makes chains stick.
+WIDENING = 0.5
 
 
 def _move(
@@ -69,127 +74,143 @@ def _move(
     return run_chains(context, sampler, points, seed, length, traced, components, jumps=False)[2:]
 
 
-def _window(
-    work: Workspace, regions: Sequence[Region], region: Region, positions: Floats, length: int
-) -> tuple[Floats, Floats]:
-    """Make a window's moves. A particle that never moved is replaced by a copy of one that did."""
-    runner, sampler = work.runner, sampler_of(regions, min(work.plan.retries, RETRIES))
-    work.reporter.stage(f"Moving particles, round {len(work.history) + 1}", len(positions) * length)
-    traced = min(length, max(BLOCK, TRACED_NUMBERS // positions.size))
-    jobs = [
-        (sampler, regions.index(region), block, length, traced, work.stream())
-        for block in np.array_split(positions, runner.width)
-    ]
-    results = runner.map(_move, jobs, work.reporter.update)
-    trace, failures = map(np.concatenate, zip(*results, strict=True))
-    moving = np.flatnonzero(np.isfinite(trace[:, 0, -1]) & (np.ptp(trace[:, :, 0], axis=1) > 0))
-    return trace[np.sort(np.resize(moving, len(trace)))] if len(moving) else trace, failures
+class _WarmUp:
+    """One region's warm-up, within its share of the space."""
 
+    def __init__(self, work: Workspace, regions: Sequence[Region], region: Region) -> None:
+        self.work, self.regions, self.region = work, regions, region
+        runner, states = work.runner, self.interior(region.states)
+        self.count = max(FEWEST_PARTICLES, runner.width)
+        self.positions = work.rng.choice(states.positions, self.count)
+        self.fitter = selection.fitter_for(runner, work.plan.metric, work.rng)
+        region.divergence = selection.fisher_divergence(region.transport, states)
+        if region.tails is not None or region.was_sampled:
+            self.refit(states, region.run_cost)
+        steps = round((1 + min(region.divergence, BLOCK**2)) ** 0.25)
+        self.path, self.trace = Path(SPLIT, QUARTER_TURN, steps), list[Floats]()
+        self.renewal: Renewal | None = None
+        self.failures = np.empty((0, 2, runner.model.dimension))
 
-def _interior(regions: Sequence[Region], region: Region, states: ScoredPoints) -> ScoredPoints:
-    """Give at least half of the states: those whose scores are least another component's."""
-    shares = shares_at(regions, states.positions)[:, regions.index(region)]
-    return states.take(shares >= min(1 - 1 / BLOCK, np.median(shares)))
+    def interior(self, states: ScoredPoints) -> ScoredPoints:
+        """Give at least half of the states: those whose scores are least another component's."""
+        shares = shares_at(self.regions, states.positions)[:, self.regions.index(self.region)]
+        return states.take(shares >= min(1 - 1 / BLOCK, np.median(shares)))
 
-
-def _widened(transport: Transport, divergence: float) -> Transport:
-    """A map that is too wide loses a little acceptance, while a narrow one makes chains stick."""
-    factor = 1 + np.sqrt(min(divergence, 1) / len(transport.scale)) / 2
-    return transport._replace(scale=transport.scale * factor)
-
-
-def warm_up(
-    work: Workspace, regions: Sequence[Region], region: Region, good_enough: float = 0.0
-) -> None:
-    """Warm up a region within its share of the space, until a further window would not pay.
-
-    A Fisher divergence below `good_enough` needs no improving.
-    """
-    runner, plan, dimension = work.runner, work.plan, work.runner.model.dimension
-    count, others = max(FEWEST_PARTICLES, runner.width), [r for r in regions if r is not region]
-    claimed = _interior(regions, region, region.states)
-    positions = claimed.positions[work.rng.choice(len(claimed.positions), count)]
-    region.divergence = selection.fisher_divergence(region.transport, claimed)
-    fitter, a_draw = selection.fitter_for(runner, plan.metric, work.rng), prices_of(runner.model)
-    path = Path(SPLIT, mixing.QUARTER_TURN, round((1 + min(region.divergence, BLOCK**2)) ** 0.25))
-    length = BLOCK if region.evenness >= FITTING else SHORTEST_WINDOW
-    length = max(SHORTEST_WINDOW, length * FEWEST_PARTICLES // count)
-    renewal: Renewal | None = None
-    earlier, failures, idle = list[Floats](), np.empty((0, 2, dimension)), 0
-    transitions, done = float(CHAINS * ITERATIONS), False
-    while True:
+    def tune(self, particles: int, most_steps: int, budget: float) -> None:
+        """Look for edges, and choose the path under the present map."""
+        work, runner, region = self.work, self.work.runner, self.region
         if not region.edges.found:
-            states = selection.thinned(region.states, count)
-            job = region.transport, states, failures, work.stream()
+            states = selection.thinned(region.states, self.count)
+            job = region.transport, states, self.failures, work.stream()
             region.edges = runner.map(edges.find, [job])[0]
-        with work.timed("tuning", "Learning step sizes and lengths" if done else None):
-            tried = plan.particles if done else min(plan.particles, max(count, length // 2))
-            budget = COST_SHARE * transitions if done else count * length / 2
-            fixed = a_draw.in_evaluations(DRAW_STEPS) * CHAINS * ITERATIONS + runner.evaluations
-            # Under a poor map, a refit does more than long paths would.
-            most = plan.max_steps if done else min(plan.max_steps, 2 * length)
-            starts = region.particles(tried).positions
-            path, trial = tune(
-                work, region, path, starts, most, budget, fixed / transitions, renewal
-            )
-            region.kernel = path.table()
-        if done:
-            break
-        before = runner.evaluations
-        trace, failures = _window(work, regions, region, positions, length)
-        cost, window = runner.evaluations - before, read_trace(trace)
+        fixed = self.fitter.prices.in_evaluations(DRAW_STEPS) * DEFAULT_DRAWS + runner.evaluations
+        limits = min(work.plan.max_steps, most_steps), budget, fixed / region.transitions
+        with work.timed("tuning", "Learning step sizes and lengths"):
+            starts = region.particles(min(work.plan.particles, particles)).positions
+            self.path, trial = tune(work, region, self.path, starts, *limits, self.renewal)
+        region.kernel = self.path.table()
+        region.choices = {
+            "integrator": INTEGRATOR_NAMES[self.path.integrator],
+            "path_time": self.path.time,
+            "trial_acceptance": trial.acceptance,
+        }
+
+    def move(self, length: int) -> ScoredPoints:
+        """Make a window's moves, and give the states to fit to.
+
+        A particle that never moved is replaced by a copy of one that did.
+        """
+        work, runner, region, size = self.work, self.work.runner, self.region, self.count * length
+        sampler = sampler_of(self.regions, min(work.plan.retries, RETRIES))
+        work.reporter.stage(f"Moving particles, round {len(work.history) + 1}", size)
+        traced = min(length, max(BLOCK, TRACED_NUMBERS // self.positions.size))
+        jobs = [
+            (sampler, self.regions.index(region), block, length, traced, work.stream())
+            for block in np.array_split(self.positions, runner.width)
+        ]
+        results = runner.map(_move, jobs, work.reporter.update)
+        trace, self.failures = map(np.concatenate, zip(*results, strict=True))
+        moving = np.flatnonzero(np.isfinite(trace[:, 0, -1]) & (np.ptp(trace[:, :, 0], axis=1) > 0))
+        trace = trace[np.sort(np.resize(moving, self.count))] if len(moving) else trace
         positions, region.states = (
-            window.positions[:, -1],
-            read_trace(trace[:, trace.shape[1] // 2 :]).flattened(),
+            read_trace(trace)[0],
+            read_trace(trace[:, traced // 2 :]).flattened(),
         )
-        check_spread(runner.model, positions.mean(axis=0), positions.std(axis=0))
-        region.efficiency = mixing.efficiency(window.positions) * trace.shape[1] / length
-        ess = region.efficiency * count * length
-        work.history.append(Round("move", 1.0, ess, count * length, runner.evaluations))
-        region.has_mixed = ess >= max(BLOCK, 2 * count) and length > SHORTEST_WINDOW
-        if not (region.has_mixed or others) and length >= BLOCK:
-            check_flat(runner, window.flattened())
-        transitions = CHAINS * ITERATIONS * math.ceil(SLOW / region.efficiency)
+        self.positions = positions[:, -1]
+        check_spread(runner.model, self.positions.mean(axis=0), self.positions.std(axis=0))
+        region.efficiency = mixing.efficiency(positions) * traced / length
+        ess, is_long = region.efficiency * size, length > SHORTEST_WINDOW
+        work.history.append(Round("move", 1.0, ess, size, runner.evaluations))
+        region.has_mixed = is_long and ess >= max(BLOCK, 2 * self.count)
+        if not region.has_mixed and len(self.regions) == 1 and length >= BLOCK:
+            check_flat(runner, read_trace(trace).flattened())
+        self.renewal = mixing.slowest_renewal(positions) if region.efficiency < SLOW else None
+        sample = read_trace(np.hstack([*self.trace, trace])).flattened()
+        self.trace = [trace] if is_long and ess > self.count else []
+        return self.interior(sample)
 
-        sample = _interior(regions, region, read_trace(np.hstack([*earlier, trace])).flattened())
-        earlier = [trace] if ess > count and length > SHORTEST_WINDOW else []
-        nonlinear = plan.nonlinear and region.divergence >= good_enough
-        run_cost = transitions * cost / (count * length)
-        region.transport, region.divergence, old = fitter.fit(
-            sample, nonlinear, region.transport, run_cost
-        )
-        left = (region.divergence + selection.EXACT) / (old + selection.EXACT)
+    def refit(self, sample: ScoredPoints, run_cost: float) -> tuple[float, float]:
+        """Refit the map. Give the old one's Fisher divergence, and the share that is left."""
+        plan, region, rng, count = self.work.plan, self.region, self.work.rng, len(sample.positions)
+        fitted = sample
+        if region.tails is not None:
+            others = count + rng.integers(len(region.tails.positions), size=count)
+            rows = np.where(rng.random(count) < TAIL_SHARE, others, range(count))
+            fitted = ScoredPoints.join([sample, region.tails]).take(rows)
+        nonlinear = plan.nonlinear and region.divergence >= region.good_enough
+        region.transport, new, old = self.fitter.fit(fitted, nonlinear, region.transport, run_cost)
         if region.edges.found:
-            dense = plan.metric in ("low_rank", "dense_e")
+            dense, ess = plan.metric in ("low_rank", "dense_e"), region.efficiency * count
             region.transport = match_moments(region.transport, sample.positions, ess, dense)
-        confirmed = left > GREAT_GAIN or selection.is_near_gaussian(GREAT_GAIN * old, dimension)
-        is_slow = region.efficiency < SLOW and (confirmed or region.edges.found)
-        renewal = mixing.slowest_renewal(window.positions) if is_slow else None
-        if not confirmed or path.time < mixing.QUARTER_TURN:
-            steps = math.ceil(path.steps * min(1, mixing.QUARTER_TURN / path.time))
-            path = Path(path.integrator, mixing.QUARTER_TURN, steps)
+        region.divergence = new
+        return old, (new + selection.EXACT) / (old + selection.EXACT)
 
-        good = selection.is_near_gaussian(region.divergence, dimension) and not region.edges.found
+    def effort(self) -> float:
+        """Give the share of a whole warm-up that the region's mass is worth."""
+        if len(self.regions) == 1:
+            return 1.0
+        region, work = self.region, self.work
+        region.log_mass, gap = weigh(work.runner, self.regions, region, work.rng)
+        return float(min(1.0, np.exp((region.log_mass + gap - log_total(self.regions)) / 2)))
+
+
+def warm_up(work: Workspace, regions: Sequence[Region], region: Region) -> None:
+    """Warm up one of the regions, until it mixes and a further window would not pay."""
+    state, runner, dimension = (
+        _WarmUp(work, regions, region),
+        work.runner,
+        work.runner.model.dimension,
+    )
+    length, idle = BLOCK if region.evenness >= FITTING else SHORTEST_WINDOW, 0
+    length = max(SHORTEST_WINDOW, length * FEWEST_PARTICLES // state.count)
+    while True:
+        # Under a poor map, a refit does more than long paths would.
+        state.tune(max(state.count, length // 2), 2 * length, state.count * length / 2)
+        before, sample = runner.evaluations, state.move(length)
+        cost = runner.evaluations - before
+        old, left = state.refit(sample, region.transitions * cost / (state.count * length))
+        is_confirmed = left > GREAT_GAIN or is_near_gaussian(GREAT_GAIN * old, dimension)
+        if not is_confirmed or state.path.time < QUARTER_TURN:
+            steps = math.ceil(state.path.steps * min(1, QUARTER_TURN / state.path.time))
+            state.path = Path(state.path.integrator, QUARTER_TURN, steps)
+            state.renewal = state.renewal if is_confirmed or region.edges.found else None
         idle = idle + 1 if left > selection.WORTHWHILE and length > SHORTEST_WINDOW else 0
-        pays = 2 * count * length <= COST_SHARE * transitions and (idle < 2 or region.edges.found)
-        improvable = pays and not good and region.divergence >= good_enough
-        done = region.has_mixed and confirmed and not improvable
-        done |= runner.evaluations + 2 * cost > (plan.calibration_budget or np.inf)
-        share = 1.0
-        if others and not done:
-            region.log_mass, gap = weigh(runner, regions, region, work.rng)
-            share = min(1.0, np.exp(region.log_mass + gap - log_total(regions)))
-        done |= 2 * length > max(BLOCK, LONGEST_WINDOW * np.sqrt(share))
+        is_good = (
+            is_near_gaussian(region.divergence, dimension) or region.divergence < region.good_enough
+        )
+        may_gain = region.edges.found or not (is_good or idle >= 2)
         length *= 2
-        if done:
-            region.transport = _widened(region.transport, region.divergence)
-    if region.edges.found or region.divergence > selection.GAUSSIAN * dimension**0.25:
-        region.kernel = path.cautious_table()
+        pays = may_gain and state.count * length <= COST_SHARE * region.transitions
+        is_spent = runner.evaluations + 2 * cost > (work.plan.calibration_budget or np.inf)
+        is_done, effort = region.has_mixed and is_confirmed and not pays, state.effort()
+        if is_done or is_spent or length > max(BLOCK, effort * LONGEST_WINDOW):
+            break
+    widening = 1 + WIDENING * np.sqrt(min(region.divergence, 1) / dimension)
+    region.transport = region.transport._replace(scale=widening * region.transport.scale)
+    particles = max(state.count, int(effort * work.plan.particles))
+    state.tune(particles, work.plan.max_steps, effort**2 * COST_SHARE * region.transitions)
+    if region.edges.found or not is_near_gaussian(region.divergence, dimension):
+        region.kernel = state.path.cautious_table()
     region.log_mass, region.gap = weigh(runner, regions, region, work.rng)
-    region.log_height = envelope_height(region.transport, _interior(regions, region, region.states))
+    region.log_height = envelope_height(region.transport, state.interior(region.states))
     region.is_warm = True
-    region.choices = {
-        "integrator": INTEGRATOR_NAMES[path.integrator],
-        "path_time": path.time,
-        "trial_acceptance": trial.acceptance,
-    }

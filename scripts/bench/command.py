@@ -9,6 +9,7 @@ PARTS = {
     "sweep": "the rest of posteriordb, once, beside Stan's NUTS",
     "hard": "funnels, ridges, heavy tails and modes against exact answers",
     "trust": "generated posteriors with exact answers: how often a run is wrong in silence",
+    "ablation": "the test bed and large targets without each rule of the default in turn",
     "sbc": "simulation-based calibration of three hierarchical models",
     "growth": "time and memory at 100, 1,000 and 10,000 dimensions",
     "memory": "memory beyond the draws of a sparse model at 10,000 and 100,000 dimensions",
@@ -35,6 +36,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--seed", type=int, default=1, help="the first seed; default: 1")
     parser.add_argument("--runs", type=int, help="of each family or model; default: 63, sbc 200")
     parser.add_argument("--limit", type=int, default=60, help="seconds a run; default: 60")
+    parser.add_argument("--samplers", nargs="+", help="for suite, large and trust; default: all")
     return parser
 
 
@@ -44,17 +46,23 @@ def main(arguments: list[str] | None = None) -> None:
     part, checkout, folder = chosen.part, chosen.posteriordb, chosen.output
     if part in ("suite", "large", "sweep", "runtime", "long") and checkout is None:
         parser.error(f"{part} needs --posteriordb")
-    from bench import cluster, evidence, hard, large, long_runs, overhead, runtime, suite
+    from bench import ablation, cluster, evidence, hard, large, long_runs, overhead, runtime, suite
     from testbed import report
 
     seeds = list(range(chosen.seed, chosen.seed + (chosen.seeds or SEEDS.get(part, 1))))
+    samplers = {"samplers": chosen.samplers} if chosen.samplers else {}
     {
-        "suite": lambda: suite.suite(checkout, folder, seeds, chosen.only),
-        "large": lambda: large.large(checkout, folder, seeds, chosen.limit, chosen.only),
+        "suite": lambda: suite.suite(checkout, folder, seeds, chosen.only, **samplers),
+        "large": lambda: large.large(
+            checkout, folder, seeds, chosen.limit, chosen.only, **samplers
+        ),
         "sweep": lambda: suite.sweep(checkout, folder, chosen.seed, chosen.limit, chosen.only),
         "hard": lambda: hard.hard(checkout, folder, seeds),
         "trust": lambda: report.trust(
-            folder, chosen.seed, chosen.runs or 63, chosen.limit, chosen.only
+            folder, chosen.seed, chosen.runs or 63, chosen.limit, chosen.only, **samplers
+        ),
+        "ablation": lambda: ablation.ablation(
+            folder, chosen.seed, chosen.runs or 10, chosen.limit, chosen.only
         ),
         "sbc": lambda: report.calibration(folder, chosen.seed, chosen.runs or 200, chosen.limit),
         "growth": lambda: hard.growth(folder, seeds),

@@ -1,5 +1,6 @@
 """The large set: models with hundreds to thousands of parameters, or with a costly gradient."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -45,7 +46,14 @@ def _seconds(records: list[Record]) -> float:
     return geometric_mean(r["cpu_seconds"] for r in records if r["status"] == "done")
 
 
-def large(checkout: Path, folder: Path, seeds: list[int], limit: int, names: list[str]) -> None:
+def large(
+    checkout: Path,
+    folder: Path,
+    seeds: list[int],
+    limit: int,
+    names: list[str],
+    samplers: Sequence[str] = tuple(PEERS),
+) -> None:
     """Run what is missing, and print the table. The first seed also simulates the data."""
     rows, over_stan, over_best, wrong = [], [], [], []
     for problem in problems(checkout, seeds[0]):
@@ -54,6 +62,8 @@ def large(checkout: Path, folder: Path, seeds: list[int], limit: int, names: lis
         limits = dict.fromkeys(PEERS, limit) | {"ehmc": LIMIT, "stan": LIMIT}
         runs = {
             sampler: [cells.timed(folder, problem, sampler, s, limits[sampler]) for s in seeds]
+            if sampler in ("ehmc", "stan", *samplers)
+            else [{"status": "–"}]
             for sampler in ("ehmc", *PEERS)
         }
         ours, *peers = (rate(records, "cpu_seconds") for records in runs.values())

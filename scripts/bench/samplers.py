@@ -18,6 +18,8 @@ from ehmc_stan.model.loading import load_model
 
 CHAINS = 4
 DRAWS = 1000
+# About the ESS of a default run of NUTS on an easy posterior.
+LONGER_ESS = 2500
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Run:
     details: dict[str, Any] = field(default_factory=dict)
 
 
-def run_ehmc(problem: Problem, seed: int, **settings: Any) -> Run:
+def run_ehmc(problem: Problem, seed: int, min_ess: int | None = None, **settings: Any) -> Run:
     """Run the whole `sample` call, diagnostics and the ArviZ result included."""
     import ehmc_stan
 
@@ -43,6 +45,7 @@ def run_ehmc(problem: Problem, seed: int, **settings: Any) -> Run:
             seed=seed,
             backend="embedded",
             show_progress=False,
+            min_ess=min_ess,
             settings=ehmc_stan.Settings(**settings),
         )
     stats, choices = result["sample_stats"], result["calibration"].attrs
@@ -54,6 +57,7 @@ def run_ehmc(problem: Problem, seed: int, **settings: Any) -> Run:
         warnings=[str(w.message) for w in caught if issubclass(w.category, ehmc_stan.EhmcWarning)],
         details={
             "calibration_evaluations": calibration,
+            "discarded_evaluations": int(choices.get("choice_discarded_evaluations", 0)),
             "nonzeros": int(choices["choice_nonzeros"]),
             "components": int(choices["choice_modes"]),
             "recalibrations": int(choices.get("choice_recalibrations", 0)),
@@ -95,6 +99,7 @@ def run_walnutpie(problem: Problem, seed: int) -> Run:
 
 SAMPLERS: dict[str, Callable[[Problem, int], Run]] = {
     "ehmc": run_ehmc,
+    "ehmc_longer": partial(run_ehmc, min_ess=LONGER_ESS),
     "stan": run_stan,
     "stan_start": partial(run_stan, draws=DRAWS // 100, warmup=DRAWS // 100),
     "stan_dense": partial(run_stan, metric="dense_e"),

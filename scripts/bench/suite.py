@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,10 +18,12 @@ PEERS = {
     "nutpie_low_rank": "nutpie low-rank",
     "walnutpie": "walnutpie",
 }
+LONGER = "ehmc_longer"
+OURS = ("ehmc", LONGER)
 COSTS = {"evaluations": "evaluation", "cpu_seconds": "CPU second"}
 DENSE_DIMENSION = 100
 # Seconds for one run. Stan's default is the yardstick, so it gets longer than the other peers.
-LIMITS = {"ehmc": 90, "stan": 90, "reference": 3000}
+LIMITS = {"ehmc": 90, LONGER: 180, "stan": 90, "reference": 3000}
 PEER_LIMIT = 20
 # In the sweep we get this long at first, and the whole limit only where Stan finishes.
 HEAT_LIMIT = 15
@@ -33,7 +36,7 @@ Results = dict[str, dict[str, list[Record]]]
 
 def _ratios(runs: dict[str, list[Record]], cost: str) -> tuple[float, float]:
     """Give our rate over Stan's, and over that of the best peer."""
-    ours, peers = rate(runs["ehmc"], cost), [rate(runs.get(peer, []), cost) for peer in PEERS]
+    ours, peers = rate(runs[LONGER], cost), [rate(runs.get(peer, []), cost) for peer in PEERS]
     return ours / peers[0], ours / float(np.nanmax(peers))
 
 
@@ -74,18 +77,35 @@ def _summarize(results: Results) -> None:
                 f"ESS per {unit}: {geometric_mean(known.values()):.3g} times {rival} on "
                 f"{len(known)} posteriors; the least is {known[worst]:.3g}, on {worst}."
             )
-    for sampler in ("ehmc", *PEERS):
+    for sampler in (*OURS, *PEERS):
         runs = [each[sampler] for each in results.values() if sampler in each]
         by_seed = [_passes(list(seed)) for seed in zip(*runs, strict=True)]
         print(f"{sampler} passes the gate on {by_seed} of {len(runs)}, by seed.")
     every = [r for runs in results.values() for records in runs.values() for r in records]
     ours = [record for runs in results.values() for record in runs["ehmc"]]
     print(f"{sum(bool(r.get('warnings')) for r in ours)} of our {len(ours)} runs warned.")
+    spent, lost = (
+        sum(r.get(key, 0) for r in ours) for key in ("evaluations", "discarded_evaluations")
+    )
+    print(f"They threw away {lost / spent:.1%} of their evaluations.")
+    seconds = geometric_mean(
+        own["cpu_seconds"] / stan["cpu_seconds"]
+        for runs in results.values()
+        for own, stan in zip(runs["ehmc"], runs["stan"], strict=True)
+        if own["status"] == stan["status"] == "done"
+    )
+    print(f"A default call takes {seconds:.2f} times Stan's CPU seconds.")
     print(f"{sum(r.get('disturbed', False) for r in every)} runs were timed beside other load.")
 
 
-def suite(checkout: Path, folder: Path, seeds: list[int], names: list[str]) -> None:
-    """Run what is missing, and print the table."""
+def suite(
+    checkout: Path,
+    folder: Path,
+    seeds: list[int],
+    names: list[str],
+    samplers: Sequence[str] = tuple(PEERS),
+) -> None:
+    """Run what is missing, and print the table. Rates are those of our run with `min_ess`."""
     results: Results = {}
     rows, wrong = [], []
     for name in names or posteriordb.SUITE:
@@ -93,16 +113,16 @@ def suite(checkout: Path, folder: Path, seeds: list[int], names: list[str]) -> N
         if problem is None:
             raise SystemExit(f"The checkout has no data for {name}.")
         runs = results[name] = {}
-        for sampler in ("ehmc", *PEERS):
+        for sampler in (*OURS, *(peer for peer in PEERS if peer in samplers)):
             if sampler != "stan_dense" or runs["ehmc"][0].get("dimension", 0) <= DENSE_DIMENSION:
                 limit = LIMITS.get(sampler, PEER_LIMIT)
                 runs[sampler] = [cells.timed(folder, problem, sampler, s, limit) for s in seeds]
-        if problem.reference_draws is None:
+        if problem.reference_draws is None and len(samplers) == len(PEERS):
             cells.get(folder, problem, "reference", 1, LIMITS["reference"])
         moments = accuracy.reference(folder, problem)
         errors = [e for record in runs["ehmc"] if (e := accuracy.worst_error(record, moments))]
         wrong += [f"{name}: {size:.1f} in {moment}" for size, moment, bad in errors if bad]
-        figures = [_cell(runs.get(sampler, [])) for sampler in ("ehmc", *PEERS)]
+        figures = [_cell(runs.get(sampler, [])) for sampler in (LONGER, *PEERS)]
         worst = max((error[0] for error in errors), default=np.nan)
         dimension = runs["ehmc"][0].get("dimension", "–")
         rows.append([name, dimension, *figures, *_ratios(runs, "cpu_seconds"), f"{worst:.1f}"])
