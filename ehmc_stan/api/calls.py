@@ -61,7 +61,8 @@ def sample(
         data: The path of a JSON or R dump file, the text of one, or a mapping of Python, NumPy,
             pandas or xarray values.
         chains: The number of chains. Many short ones are cheap.
-        iter_sampling: The iterations of each chain.
+        iter_sampling: The iterations of each chain. Under the default preset an iteration has as
+            many transitions as the diagnostics turn out to need.
         thin: Keep one iteration in this many.
         seed: An integer from 0 to 2³² − 1 that fixes the draws, on any number of threads or
             workers. Left out, it is random. The one used is in `sample_stats.attrs["seed"]`.
@@ -97,8 +98,8 @@ def sample(
         show_console: Show what the program's `print` statements write: the first million
             characters, and the last few lines.
         min_ess: The least bulk and tail ESS that every parameter is to have. After `iter_sampling`
-            iterations the chains run on with the same kernel, for a length that is planned from
-            their ESS so far. They stop with a warning at 100 times `iter_sampling` (or 100,000
+            iterations the chains run on with the same kernel until they have it, and keep all
+            those draws. They stop with a warning at 100 times `iter_sampling` (or 100,000
             iterations if that is more), or before memory is short.
         checkpoint: A file in which the call saves its progress. After a kill, the same call goes on
             from there, with the draws of an unbroken run. Without `seed`, it takes the file's. A

@@ -74,6 +74,8 @@ def adopt(calibration: Calibration, request: Request, nuts: bool) -> tuple[Calib
                 "Set refresh_probability=1, or leave `retries` out."
             )
         kernel = kernel._replace(retries=0)
+    if "transitions_per_draw" in dict(calibration.findings.requested):
+        plan = replace(plan, transitions_per_draw=kernel.transitions_per_draw)
     if not changes.get("recalibrations"):
         plan = replace(plan, recalibrations=0)
         _warn_of_unused(calibration, request, nuts)

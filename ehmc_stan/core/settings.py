@@ -169,7 +169,7 @@ class Settings(_Checked):
         calibration_budget: The evaluations of the model past which no further round of HMC moves
             and no recalibration begins. It is not a hard limit. Default: 2,000,000 (auto), none
             (paper).
-        recalibrations: How often a run that fails its own check may be discarded and calibration
+        recalibrations: How often a run that fails its audit may be discarded and calibration
             redone. All of it is charged. With a reused calibration that matches the model it is 0,
             unless it is set here. Default: 2 (auto), 0 (paper).
         integrator: "leapfrog", or "split", which integrates the Gaussian part of the density
@@ -177,8 +177,9 @@ class Settings(_Checked):
             (paper).
         retries: How often a path with a large energy error is tried again with steps a third as
             long (delayed rejection), at most 8. Default: 4 (auto), 0 (paper).
-        transitions_per_draw: The HMC transitions in one iteration. `n_steps` counts the gradients
-            of them all. Default: chosen (auto), 1 (paper).
+        transitions_per_draw: The HMC transitions in one iteration. Left to be chosen, they grow
+            until the diagnostics pass. `n_steps` counts the gradients of them all. Default: chosen
+            (auto), 1 (paper).
         refresh_probability: [η] The chance that a transition draws its momentum afresh. Below 1 it
             gives the paper's partially refreshed HMC (prHMC), which cannot retry. Default: 1.
         prhmc_variant: Between refreshments, 1 keeps the step size and the length, and 2 draws the

@@ -88,6 +88,11 @@ def test_a_wrong_sparse_map_leaves_the_funnel_invariant():
     assert_invariant(FUNNEL, plain_sampler(transport, rough_kernel(SPLIT, 2)))
 
 
+def test_a_wrapped_and_mirrored_map_leaves_a_mixture_invariant():
+    transport = random_map(np.random.default_rng(3), 2, 1, strength=0.1, wraps=True)
+    assert_invariant(MODES, plain_sampler(transport, rough_kernel(SPLIT, 2)))
+
+
 @pytest.mark.parametrize("variant", [1, 2])
 def test_prhmc_leaves_the_funnel_invariant(variant):
     kernel = rough_kernel()._replace(refresh_probability=0.3, prhmc_variant=variant)

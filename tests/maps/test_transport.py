@@ -15,6 +15,7 @@ from ehmc_stan.maps.prices import Prices
 
 STEP = 1e-6
 KINDS = {
+    "wraps": {"wraps": True},
     "diagonal": {"rank": 0, "nodes": False, "shapes": False},
     "low rank": {"rank": 1, "nodes": False, "shapes": False},
     "dense": {"rank": 3, "nodes": False, "shapes": False},
@@ -56,7 +57,7 @@ def test_the_compiled_inverse_gives_the_density_of_a_standard_gaussian_under_the
 
 def test_the_log_determinant_is_that_of_the_jacobian(mapped):
     transport, _, point, derivatives = mapped
-    constant = linear.log_determinant(transport) + np.log(transport.spread).sum()
+    constant = linear.log_determinant(transport) + np.log(abs(transport.spread)).sum()
     constant += np.log(transport.nodes["scale"]).sum()
     explicit = np.linalg.slogdet(derivatives[:, THETA, :3])[1]
     varying = point[NUMBERS, DENSITY] - point[NUMBERS, LP]

@@ -193,3 +193,13 @@ def test_version_1_still_goes_on(shifted, tmp_path):
     x = result["posterior"]["x"].values
     assert 0 < before.shape[1] < 200 and np.array_equal(x[:, : before.shape[1]], before[:, :, :3])
     assert abs(x.mean() - 1) < 0.1 and abs(x.std() - 1) < 0.1
+
+
+def test_version_2_still_goes_on_at_its_stride(shifted, tmp_path):
+    path = shutil.copy(FIXTURE.parents[1] / "checkpoint_version_2" / FIXTURE.name, tmp_path)
+    stride = checkpoint_file.read(path)[0]["progress"]["chains"]["stride"]
+    settings = Settings(max_steps=1, integrator="leapfrog")
+    result, _ = sample(shifted, SHIFTED_DATA, iter_sampling=200, checkpoint=path, settings=settings)
+    x = result["posterior"]["x"].values
+    assert 1 < stride <= result["sample_stats"].attrs["transitions_per_draw"]
+    assert abs(x.mean() - 1) < 0.15 and abs(x.std() - 1) < 0.1

@@ -158,6 +158,18 @@ def test_version_2_still_samples_the_right_posterior():
     assert abs(row["mean"] - (0.3 * -6 + 0.7 * 6)) < 4 * row["mcse"]
 
 
+def test_version_3_still_samples_the_right_posterior():
+    folder = VERSION_1.with_name("version_3")
+    calibration = Calibration.load(folder / "calibration.nc")
+    assert len(calibration.others) == len(calibration.transport.wraps) == 1
+    result, messages = sample(folder / "angle_and_sign.stan", calibration=calibration)
+    angle = np.linspace(-np.pi, np.pi, 100_001)
+    exact = {"a": 0.0, "angle": np.average(angle, weights=np.exp(12 * np.cos(angle - 3)))}
+    for name, mean in exact.items():
+        row = summary(result).loc[name]
+        assert abs(row["mean"] - mean) < 4 * row["mcse"] and not messages
+
+
 def test_the_recorded_choices_steer_nothing(released, result, tmp_path):
     for choices in ({}, dict.fromkeys(released.choices, "edited")):
         edited = replace(released, choices=choices)

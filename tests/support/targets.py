@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from ehmc_stan.core.transport import NODE, ROW, SHAPE, TERM
+from ehmc_stan.core.transport import NODE, ROW, SHAPE, TERM, WRAP
 from ehmc_stan.maps.linear import linear_map
 from ehmc_stan.model.loading import load_model
 from ehmc_stan.native.control import new_controls
@@ -85,7 +85,9 @@ def identity(dimension):
     return linear_map(np.zeros(dimension), np.ones(dimension))
 
 
-def random_map(rng, dimension=3, rank=2, nodes=True, shapes=True, strength=0.3, sparse=False):
+def random_map(
+    rng, dimension=3, rank=2, nodes=True, shapes=True, strength=0.3, sparse=False, wraps=False
+):
     """Make a map with every kind of part, which fits no target in particular."""
     directions = np.linalg.qr(rng.standard_normal((dimension, dimension)))[0][:rank]
     transport = linear_map(
@@ -112,6 +114,11 @@ def random_map(rng, dimension=3, rank=2, nodes=True, shapes=True, strength=0.3, 
             terms=np.array(term_rows, TERM),
             center=strength * rng.standard_normal(dimension),
             spread=np.exp(strength * rng.standard_normal(dimension)),
+        )
+    if wraps:  # and a mirrored coordinate
+        turned = np.array([(0, 0.3), (dimension - 1, 0.85)], WRAP)
+        transport = transport._replace(
+            wraps=turned, spread=transport.spread * np.resize([-1, 1], dimension)
         )
     return with_random_sparse_layer(transport, rng, strength) if sparse else transport
 
