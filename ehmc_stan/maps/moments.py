@@ -23,7 +23,8 @@ def match_moments(transport: Transport, positions: Floats, ess: float, dense: bo
     z = to_standard(transport, positions)
     z, dimension = z[np.isfinite(z).all(axis=1)], z.shape[1]
     mean = z.mean(axis=0)
-    shift = linear.forward(transport, mean)
+    # The estimate of James and Stein, without which noise in many coordinates would decide.
+    shift = linear.forward(transport, mean * max(0, 1 - z.var(axis=0).sum() / ess / (mean @ mean)))
     if not dense or dimension > DENSE_DIMENSION:
         spread = np.where(z.std(axis=0), z.std(axis=0), 1)
         return transport._replace(shift=shift, scale=transport.scale * spread)

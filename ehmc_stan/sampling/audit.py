@@ -15,7 +15,6 @@ from ehmc_stan.kernels.chains import DIVERGING
 from ehmc_stan.maps.selection import thinned
 from ehmc_stan.sampling.kept_run import KeptChains
 from ehmc_stan.sampling.progress import Progress
-from ehmc_stan.sampling.stopping import crossing_shortfall
 from ehmc_stan.warmup import edges
 from ehmc_stan.warmup.explore import NOTABLE_SHARE, TEST_CHAINS, candidates_at, is_apart, run_from
 from ehmc_stan.warmup.probes import suspects
@@ -57,29 +56,19 @@ def _regions(work: Workspace, sampler: Sampler, states: ScoredPoints, stride: in
     return regions
 
 
-def _missed(
-    work: Workspace, regions: list[Region], trace: ScoredPoints, seen: list[ScoredPoints]
-) -> list[Region]:
+def _missed(work: Workspace, regions: list[Region], seen: list[ScoredPoints]) -> list[Region]:
     """Give the mass that these draws or discarded ones point to, and that the chains lack."""
     points = [suspects(work.runner, regions, region) for region in regions]
     for earlier in (each.flattened() for each in seen):
-        uncovered = earlier.take(excess(regions, earlier) > 0)
-        points.append(thinned(uncovered, TEST_CHAINS))
-    if not (found := candidates_at(work, regions, ScoredPoints.join(points))):
-        return []
-    base, missed, states = heaviest(regions), [], trace.flattened()
-    offset = weigh(work.runner, regions, base, work.rng)[0] - base.log_mass
-    for region in regions:
-        region.log_mass += offset
-    for candidate in found:
-        share = np.exp(candidate.log_mass - log_total([*regions, candidate]))
-        inside = (excess(regions, states) > 0) & (excess([candidate], states) <= 0)
-        inside = inside.reshape(trace.log_densities.shape)
-        is_lacking = (
-            share > NOTABLE_SHARE and crossing_shortfall(inside, share, inside.size) > share**0.5
-        )
-        missed += [candidate] if is_lacking and is_apart(work, regions, candidate.states) else []
-    return missed
+        points.append(thinned(earlier.take(excess(regions, earlier) > 0), TEST_CHAINS))
+    found = candidates_at(work, regions, ScoredPoints.join(points))
+    if len(regions + found) > 1:  # a calibration has only the ratios of its masses
+        base = heaviest(regions)
+        offset = weigh(work.runner, regions, base, work.rng)[0] - base.log_mass
+        for region in regions:
+            region.log_mass += offset
+    notable = (each for each in found if each.log_mass > log_total(regions) + np.log(NOTABLE_SHARE))
+    return [each for each in notable if is_apart(work, regions, each.states)]
 
 
 def _diverges_from(work: Workspace, sampler: Sampler, positions: Floats) -> bool:
@@ -91,13 +80,13 @@ def _diverges_from(work: Workspace, sampler: Sampler, positions: Floats) -> bool
 def audit(work: Workspace, progress: Progress, chains: KeptChains) -> Audit:
     """Look for walls and missed mass, and for what discarded runs saw and this one does not."""
     runner, model, calibration = work.runner, work.runner.model, progress.calibration
-    sampler, trace, faults = calibration.sampler, chains.trace, dict[str, str]()
-    states, divergences = trace.flattened(), int(chains.output.statistics[:, :, DIVERGING].sum())
+    sampler, states, faults = calibration.sampler, chains.trace.flattened(), dict[str, str]()
+    divergences = int(chains.output.statistics[:, :, DIVERGING].sum())
     regions = _regions(
-        work, sampler, states, chains.stride * sampler.components[0].kernel.transitions_per_draw
+        work, sampler, states, chains.stride * calibration.kernel.transitions_per_draw
     )
     with runner.probing(thinned(states, TEST_CHAINS).positions):
-        missed = _missed(work, regions, trace, progress.discarded)
+        missed = _missed(work, regions, progress.discarded)
     if divergences and work.plan.tuning == "pooled" and not calibration.walls:
         job = regions[0].transport, thinned(states, 2), chains.output.failures, work.stream()
         if (wall := runner.map(edges.find, [job])[0].wall) is not None:

@@ -23,6 +23,8 @@ LEAST_EFFICIENCY = ESS_LIMIT / DEFAULT_DRAWS
 # An extension aims this far beyond the goal, which is about the error of the least of several
 # estimates. One long stay in a tail can lower an estimate tenfold, so the growth is limited too.
 MARGIN, MOST_AT_ONCE = 1.15, 3
+# Draws with this ESS each gain too little from being further apart.
+INDEPENDENT = 0.75
 # A draw may cost about as many gradients as one of NUTS can at Stan's default tree depth.
 MOST_STEPS_PER_DRAW = 1024
 # For `min_ess` the chains run on to this many times `iter_sampling`, or its default if more.
@@ -69,7 +71,7 @@ def shortfall(draws: Draws, sampler: Sampler, diagnostics: Diagnostics, size: in
     factor = float(np.fmax.reduce(each, initial=0.0))
     if factor > 1 and lp.size < DEFAULT_DRAWS:
         failing = draws.values[:, :, np.flatnonzero(each > 1)]
-        if lp.size <= ESS_LIMIT or mixing.efficiency(failing) > 1 / MARGIN**2:
+        if lp.size <= ESS_LIMIT or mixing.efficiency(failing) > INDEPENDENT:
             return 0.0
     if factor <= 1 and slow_density(lp):
         factor = 2.0

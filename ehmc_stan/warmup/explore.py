@@ -14,7 +14,7 @@ from ehmc_stan.core.sampler import Sampler
 from ehmc_stan.diagnostics import causes
 from ehmc_stan.kernels.chains import Chains, read_trace, run_chains, starting_points
 from ehmc_stan.maps.inverse import unwrapped
-from ehmc_stan.maps.selection import is_near_gaussian
+from ehmc_stan.maps.selection import NEAR_GAUSSIAN
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.warmup.gaussian import fit_gaussian, narrow_at
@@ -40,6 +40,8 @@ TEST_CHAINS = 4
 MOST_COMPONENTS = 24
 # Mass that the chains lack is warned of above this share, 10 draws of a default run.
 NOTABLE_SHARE = 0.0025
+# A Gaussian whose importance weights are this even can serve as a light component's map.
+ROUGH_FIT = 0.125
 
 
 def run_from(
@@ -109,24 +111,23 @@ class Exploration:
         """Warm up regions and look around them, until nothing new is found. Give them by mass."""
         work, waiting, optima = self.work, list(candidates.regions), candidates.optima
         while True:
+            if unprobed := [r for r in self.regions if r.is_warm and r not in self.shells]:
+                with work.timed("search", "Looking for missing mass"):
+                    region = heaviest(unprobed)
+                    self.shells[region] = shells_around(work.runner, region, work.rng)
+                    if self._learns_tails(region):
+                        continue
+                    self._admit(mirror_images(work.runner, region, candidates.ends))
+                    points = suspects(work.runner, self._known, region, self.shells[region])
+                    if len(optima) > 1:
+                        points = ScoredPoints.join([evaluate(work.runner, optima), points])
+                    waiting, optima = waiting + candidates_at(work, self._known, points), optima[:0]
+                continue
             waiting = self._admit(waiting)
             if cold := [region for region in self.regions if not region.is_warm]:
-                self._warm(region := heaviest(cold))
-                if region in self.regions:
-                    self._add_images(region, candidates.ends)
-                continue
-            unprobed = [region for region in self.regions if region not in self.shells]
-            if not unprobed:
+                self._warm(heaviest(cold))
+            elif all(region in self.shells for region in self.regions):
                 break
-            with work.timed("search", "Looking for missing mass"):
-                region = heaviest(unprobed)
-                self.shells[region] = shells_around(work.runner, region, work.rng)
-                if self._learns_tails(region):
-                    continue
-                points = suspects(work.runner, self._known, region, self.shells[region])
-                if len(optima) > 1:
-                    points = ScoredPoints.join([evaluate(work.runner, optima), points])
-                waiting, optima = candidates_at(work, self._known, points), optima[:0]
         for region in self.regions:
             _, points, log_weights = self.shells[region]
             uncovered = log_weights[excess(self._known, points) > 0] - log_total(self.regions)
@@ -139,16 +140,12 @@ class Exploration:
         return self.regions + self.unsampled + self.unweighed
 
     def _learns_tails(self, region: Region) -> bool:
-        """Send a region back to the warm-up, once, if chains linger in its own tails.
+        """Send the first region back to the warm-up, once, if chains linger in its own tails.
 
         They would seldom enter there, and most runs would show no sign of that.
         """
-        work, known = self.work, self._known
-        if (
-            region.tails is not None
-            or region is not heaviest(self.regions)
-            or is_near_gaussian(2 * region.divergence, 1)
-        ):
+        work, known, is_exact = self.work, self._known, region.divergence < NEAR_GAUSSIAN / 2
+        if is_exact or region.tails is not None or len(self.shells) > 1:
             return False
         points = tail_points(work.runner, region, self.shells[region])
         found = candidates_at(work, known, points, COST_SHARE * region.run_cost)
@@ -158,16 +155,8 @@ class Exploration:
         region.tails = ScoredPoints.join([each.states for each in found])
         region.is_warm, region.evenness = False, 1.0
         del self.shells[region]
+        self._warm(region)
         return True
-
-    def _add_images(self, region: Region, ends: Floats) -> None:
-        """Take in a region's mirror images, and theirs."""
-        with self.work.timed("search"):
-            images = mirror_images(self.work.runner, region, ends)
-        self._admit(images)
-        for image in images:
-            if image in self.regions and image.is_warm:
-                self._add_images(image, ends)
 
     def _admit(self, waiting: list[Region]) -> list[Region]:
         """Take in the candidates that matter and are apart. Give those that cannot yet be judged.
@@ -202,9 +191,11 @@ class Exploration:
         if first:
             return
         base = heaviest([r for r in others if r.is_warm])
-        if not region.has_mixed and cold.evenness > FITTING / TEST_CHAINS:
-            # Its particles have leaked into what lies between the modes. Its Gaussian does fit.
-            vars(region).update(vars(cold), is_warm=True, has_mixed=True, kernel=base.kernel)
+        if not region.has_mixed and cold.evenness > ROUGH_FIT:
+            # Its particles have leaked into what lies between the modes. Its Gaussian will do.
+            vars(region).update(
+                vars(cold), is_warm=True, has_mixed=True, kernel=base.kernel, choices=base.choices
+            )
         # A gap beyond the base's looseness is that of a failed map, as in a scale's tail.
         gap = min(region.gap + base.gap, base.looseness)
         if region.log_mass + gap < log_total(others) - NEGLIGIBLE:

@@ -40,7 +40,7 @@ def narrow_at(work: Workspace, position: Floats, scale: Floats) -> Transport:
 
 
 def fit_gaussian(
-    work: Workspace, transport: Transport, known: Sequence[Region] = (), is_first: bool = False
+    work: Workspace, transport: Transport, known: Sequence[Region] = ()
 ) -> Region | None:
     """Improve a Gaussian, and give the round with the best ELBO.
 
@@ -52,6 +52,7 @@ def fit_gaussian(
     runner, plan, dimension = work.runner, work.plan, len(transport.shift)
     count = 2 * dimension + SPARE_POINTS if dimension <= DENSE_DIMENSION else DENSE_DIMENSION // 2
     count, best, highest = min(count, plan.training_particles), None, -np.inf
+    is_first = not (known or work.history)
     for number in range(min(MOST_ROUNDS, plan.max_rounds)):
         z = work.rng.standard_normal((count, dimension))
         sample, ratios = weighted(runner, transport, z)

@@ -36,12 +36,8 @@ class Candidates(NamedTuple):
     """Gaussians, with the one to start from first, their optima, and all ends of climbs."""
 
     regions: list[Region]
-    optima: Floats
-    ends: Floats
-
-    @classmethod
-    def without_search(cls, regions: list[Region], dimension: int) -> "Candidates":
-        return cls(regions, *np.empty((2, 0, dimension)))
+    optima: Floats = np.empty((0, 0))
+    ends: Floats = np.empty((0, 0))
 
 
 def _fit_scales(
@@ -82,15 +78,29 @@ def _smoothed(
     return elbo, linear_map(center, scale)
 
 
-def _check_gradient(runner: Runner, optima: Ends) -> None:
-    """Raise if the highest climb ended where the density rises on, but its gradient fails."""
-    top, scale = optima.positions[:1], optima.scales[0]
+def _barrier(runner: Runner, ends: Ends) -> Floats | None:
+    """Give the point just uphill of the highest end, if the model fails there."""
+    top, scale = ends.positions[:1], ends.scales[0]
     uphill = evaluate(runner, top).scores * scale
     beyond = top + NARROW * scale * uphill / np.maximum(1, abs(uphill).max())
-    if evaluate(runner, beyond).log_densities[0] == -np.inf:
+    return beyond[0] if evaluate(runner, beyond).log_densities[0] == -np.inf else None
+
+
+def _search(work: Workspace, inits: Starts | None) -> Search:
+    """Search within the budget of a probe, and without it if that has held the climbs back."""
+    runner = work.runner
+    for limited in (runner.probing(None), nullcontext())[: 1 + runner.is_budgeted]:
+        with limited:
+            search = Search(work, inits).begin()
+            if not len(search.ends.counts):
+                continue
+            check_spread(runner.model, search.ends.positions[0], np.zeros(1))
+            if (barrier := _barrier(runner, search.ends)) is None:
+                break
         runner.evaluations += 1
-        if message := explain_gradient(runner.model, beyond[0]):
+        if message := explain_gradient(runner.model, barrier):
             raise DensityError(causes.failed_gradient(message))
+    return search
 
 
 def _promising(optima: Ends, every: bool) -> Ends:
@@ -101,14 +111,12 @@ def _promising(optima: Ends, every: bool) -> Ends:
     return converged.take(slice(min(count, MOST_CANDIDATES)))
 
 
-def _at_optima(work: Workspace, optima: Ends, is_first: bool) -> list[Region]:
+def _at_optima(work: Workspace, optima: Ends) -> list[Region]:
     regions = []
     for n, (position, scale) in enumerate(zip(optima.positions, optima.scales, strict=True)):
         # A lesser optimum may just be where the model overflows.
         with suppress(*[DensityError] * bool(n), np.linalg.LinAlgError):
-            fitted = fit_gaussian(
-                work, narrow_at(work, position, scale), is_first=is_first and not n
-            )
+            fitted = fit_gaussian(work, narrow_at(work, position, scale))
             regions += [replace(fitted, is_mode=True)] if fitted else []
     return sorted(regions, key=lambda region: -region.log_mass)
 
@@ -124,49 +132,31 @@ def _with_smoothed(work: Workspace, search: Search, regions: list[Region]) -> li
     _, start = max(found, key=lambda each: each[0])
     if regions and len(regions[0].transport.wraps):
         start = narrow_at(work, start.shift, start.scale)
-    if (fitted := fit_gaussian(work, start, is_first=not work.history)) is None:
+    if (fitted := fit_gaussian(work, start)) is None:
         return regions
     # A funnel's neck can look about as heavy, so an optimum must be clearly heavier to stay first.
     place = int(bool(regions) and fitted.log_mass < regions[0].log_mass - fitted.looseness)
     return [*regions[:place], fitted, *regions[place:]]
 
 
-def _is_neck(ends: Ends, region: Region) -> bool:
-    """Tell whether the highest optimum is far denser than a region that outweighs it."""
-    return bool(
-        ends.log_densities[0]
-        > region.states.log_densities.max() + NEGLIGIBLE + ends.scales.shape[1]
-    )
+def _has_massive_optima(ends: Ends, first: Region) -> bool:
+    """Optima far denser than a region that outweighs them, such as necks, need no counting."""
+    densest = first.states.log_densities.max() + NEGLIGIBLE + ends.scales.shape[1]
+    return first.is_mode or bool(ends.log_densities[0] < densest)
 
 
 def initialize(work: Workspace, inits: Starts | None) -> Candidates:
     """Fit a Gaussian at each optimum that may matter, and at the top of the smoothed density."""
-    runner, every = work.runner, inits is not None
-    with runner.probing(None):
-        search = Search(work, inits).begin()
-    if not len(search.ends.counts) and runner.is_budgeted:
-        search = Search(work, inits).begin()
-    top = search.ends.take(slice(1))
-    with runner.probing(top.positions) if len(top.counts) else nullcontext():
-        if len(top.counts):
-            check_spread(runner.model, top.positions[0], np.zeros(1))
-            _check_gradient(runner, top)
-        regions = _with_smoothed(
-            work, search, _at_optima(work, _promising(search.ends, every), True)
-        )
-        # Optima that hold no mass, such as the necks of funnels, are not worth counting.
-        if (
-            regions
-            and search.is_rough
-            and (regions[0].is_mode or not _is_neck(search.ends, regions[0]))
-        ):
+    runner, every, search = work.runner, inits is not None, _search(work, inits)
+    with runner.probing(search.ends.positions[:1]) if len(search.ends.counts) else nullcontext():
+        regions = _at_optima(work, _promising(search.ends, every))
+        regions = _with_smoothed(work, search, regions)
+        if regions and search.is_rough and _has_massive_optima(search.ends, regions[0]):
             search.exhaust()
-            regions = _at_optima(work, _promising(search.ends, every), False) + regions[:1]
+            regions = _at_optima(work, _promising(search.ends, every)) + regions[:1]
             regions.sort(key=lambda region: -region.log_mass)
-            if search.is_rough and search.ends.counts[0] <= 2 < len(search.ends.counts):
-                work.warnings.append(
-                    causes.rough_landscape(len(search.ends.counts), len(search.starts))
-                )
+            if search.is_rough and (counts := search.ends.counts)[0] <= 2 < len(counts):
+                work.warnings.append(causes.rough_landscape(len(counts), len(search.starts)))
     if not regions:
         where = "any of the given inits" if inits else "hundreds of random starting points"
         reason = explain_no_density(runner.model, search.starts[-1])

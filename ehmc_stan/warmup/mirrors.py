@@ -74,7 +74,7 @@ def mirror_images(runner: Runner, region: Region, ends: Floats) -> list[Region]:
         return []
     start = np.where(signed, -1, 1) * positions[-1:]
     opposite = runner.map(climb, [(start, None, TOLERANCE, BLOCK)])[0].positions
-    guesses = np.where(signed & (np.vstack([opposite, ends]) * mean < 0), -1.0, 1.0)
+    guesses = np.where(signed & (np.vstack([opposite, *ends]) * mean < 0), -1.0, 1.0)
     distinct = {s[telling].tobytes(): s for s in guesses[::-1] if s[telling].min() < 0}
     images = []
     for signs in list(distinct.values())[-COMPARED:]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from ehmc_stan.core.sampler import Sampler
 from ehmc_stan.core.weights import effective_size, normalized, resample
 from ehmc_stan.diagnostics import causes
 from ehmc_stan.maps.inverse import to_standard
-from ehmc_stan.maps.linear import Gaussian, linear_map
+from ehmc_stan.maps.linear import Gaussian, identity
 from ehmc_stan.maps.linear_fit import fit_linear
 from ehmc_stan.maps.proposals import Mixture, draw
 from ehmc_stan.maps.selection import MOST_POINTS, with_linear_refitted
@@ -23,7 +24,6 @@ from ehmc_stan.paper.algorithm_2 import algorithm_2
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.fast_math import choose_mode, spanning
 from ehmc_stan.storage.calibration import Calibration
-from ehmc_stan.storage.findings import Findings
 from ehmc_stan.warmup.climbs import Starts
 from ehmc_stan.warmup.edges import wall_warning
 from ehmc_stan.warmup.explore import NOTABLE_SHARE, Exploration, is_apart, matters
@@ -41,16 +41,10 @@ RADIAL_FOR_TAILS = 100.0
 def calibrate(work: Workspace, inits: Starts | None) -> Calibration:
     """Calibrate from nothing but the model."""
     runner, plan = work.runner, work.plan
-    nothing = np.empty((1, 0))
+    found, proposal, particles = Candidates([]), plan.first_proposal, plan.weighted_particles
     if not runner.model.dimension:
-        still = Region(linear_map(nothing[0], nothing[0]), ScoredPoints(nothing, nothing, nothing))
-        still.kernel = make_kernel([1.0], [0])
-        return _finish(work, [still], Particles(nothing))
-    found, proposal, particles = (
-        Candidates.without_search([], work.runner.model.dimension),
-        plan.first_proposal,
-        plan.weighted_particles,
-    )
+        still = replace(_bare(work), kernel=make_kernel([1.0], [0]))
+        return _finish(work, [still], Particles(np.empty((1, 0))))
     if particles is not None and particles.positions.shape[1] != runner.model.dimension:
         raise EhmcError(
             f"The particles have {particles.positions.shape[1]} columns, but the model has "
@@ -96,7 +90,7 @@ def refit(work: Workspace, old: Calibration) -> Calibration:
     work.choices["refitted"] = 1
     region = Region(old.transport, states, evenness=effective_size(ratios) / len(ratios))
     region.good_enough = 2 * old.findings.fisher_divergence
-    return _explored(work, [region], Candidates.without_search([], work.runner.model.dimension))
+    return _explored(work, [region], Candidates([]))
 
 
 def recalibrate(work: Workspace, old: Calibration, regions: list[Region]) -> Calibration:
@@ -105,10 +99,16 @@ def recalibrate(work: Workspace, old: Calibration, regions: list[Region]) -> Cal
     What the old calibration warned of still holds.
     """
     work.warnings += old.doubts[old.walls :]
-    new = _explored(work, regions, Candidates.without_search([], work.runner.model.dimension))
+    new = _explored(work, regions, Candidates([]))
     number = old.findings.recalibrations + 1
     findings = new.findings._replace(recalibrations=number, requested=old.findings.requested)
     return replace(new, findings=findings, choices=findings.record_in(new.choices))
+
+
+def _bare(work: Workspace) -> Region:
+    """Give a region without states, whose map and kernel are yet to be set."""
+    nothing = np.empty((0, work.runner.model.dimension))
+    return Region(identity(nothing.shape[1]), ScoredPoints(nothing, nothing, np.empty(0)))
 
 
 def _mixture(regions: Sequence[Region]) -> Proposal:
@@ -135,9 +135,7 @@ def _from_proposal(work: Workspace, proposal: Proposal) -> Candidates:
     dimension = work.runner.model.dimension
     positions, _ = draw(proposal, min(2 * dimension + BLOCK, MOST_POINTS), dimension, work.rng)
     region = _region_at(work, positions, "all over the first proposal")
-    return Candidates.without_search(
-        [fit_gaussian(work, region.transport, is_first=True) or region], dimension
-    )
+    return Candidates([fit_gaussian(work, region.transport) or region])
 
 
 def _from_particles(work: Workspace, particles: Particles) -> Region:
@@ -165,17 +163,13 @@ def _explored(work: Workspace, regions: list[Region], candidates: Candidates) ->
 
 def _as_one(work: Workspace, candidates: list[Region], particles: Particles) -> Calibration:
     """Keep the particles as one population, as the paper does, whose chains cannot jump."""
-    model, stalled = work.runner.model, "fallback" in work.choices
+    model, region, stalled = work.runner.model, _bare(work), "fallback" in work.choices
     if stalled or work.plan.needs_fitted_transport:
         region = _from_particles(work, particles)
         with work.timed("moves"):
             warm_up(work, [region], region)
         particles = region.particles(work.plan.particles) if stalled else particles
         work.warnings += [] if region.has_mixed else [causes.unmixed(model, region.states)]
-    else:
-        region = Region(
-            linear_map(*particles.positions[[0, 0]]), ScoredPoints(*[particles.positions] * 3)
-        )
     modes = candidates[:1]
     for other in candidates[1:]:
         modes += [other] if matters(modes, other) and is_apart(work, modes, other.states) else []
@@ -203,14 +197,12 @@ def _sampler(work: Workspace, regions: list[Region]) -> Sampler:
     """Give the components the plan's settings, and radial moves as their tails need."""
     plan, tail_share = work.plan, sum(region.tail_share for region in regions)
     components, radial_moves, walls = sampler_of(regions, plan.retries)
-    first = components[0].kernel._replace(
-        transitions_per_draw=int(plan.transitions_per_draw or 1),
-        refresh_probability=float(plan.refresh_probability),
-        prhmc_variant=int(plan.prhmc_variant),
-    )
-    components = tuple(
-        c._replace(kernel=type(first)(*c.kernel[:-3], *first[-3:])) for c in components
-    )
+    settings: dict[str, Any] = {
+        "transitions_per_draw": int(plan.transitions_per_draw or 1),
+        "refresh_probability": float(plan.refresh_probability),
+        "prhmc_variant": int(plan.prhmc_variant),
+    }
+    components = tuple(c._replace(kernel=c.kernel._replace(**settings)) for c in components)
     if plan.tuning != "pooled":
         return Sampler(components, 0.0, walls)
     work.choices["heavy_tails"] = int(tail_share > NOTABLE_SHARE)
@@ -228,34 +220,22 @@ def _finish(
         work.warnings.insert(0, wall_warning(runner, wall))
     if runner.fast_math:  # the first check was made before the mass was known
         choose_mode(runner, particles.positions)
-    findings = Findings(modes=len(regions) + unreached, fast_math=int(runner.fast_math))
+    choices = work.choices | first.choices
     if plan.tuning == "pooled":
-        efficiency = min(region.efficiency for region in regions)
-        findings = findings._replace(
-            fisher_divergence=first.divergence, expected_ess_per_transition=efficiency
-        )
-        work.choices |= {
-            "fisher_divergence": first.divergence,
-            "expected_ess_per_transition": efficiency,
-        }
-    choices = (
-        work.choices
-        | first.choices
-        | {
-            "family": plan.family,
-            "metric": plan.metric,
-            "rank": len(transport.stretch),
-            "nodes": len(transport.nodes),
-            "shapes": len(transport.shapes),
-            "wraps": len(transport.wraps),
-            "nonzeros": len(transport.parents),
-            "hyperparameters": hyperparameter_count(transport),
-            "modes": findings.modes,
-            "fast_math": findings.fast_math,
-            "walls": int(walls),
-            "steps": int(any(region.edges.steps for region in regions)),
-        }
-    )
+        choices["fisher_divergence"] = first.divergence
+        choices["expected_ess_per_transition"] = min(region.efficiency for region in regions)
+    choices |= {name: len(getattr(transport, name)) for name in ("nodes", "shapes", "wraps")}
+    choices |= {
+        "family": plan.family,
+        "metric": plan.metric,
+        "rank": len(transport.stretch),
+        "nonzeros": len(transport.parents),
+        "hyperparameters": hyperparameter_count(transport),
+        "modes": len(regions) + unreached,
+        "fast_math": int(runner.fast_math),
+        "walls": int(walls),
+        "steps": int(any(region.edges.steps for region in regions)),
+    }
     return Calibration(
         transport=transport,
         kernel=kernel,
@@ -271,5 +251,4 @@ def _finish(
         seconds=work.seconds,
         seed=work.seed,
         fingerprint=runner.model.fingerprint,
-        findings=findings,
     )

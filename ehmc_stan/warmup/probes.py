@@ -19,26 +19,18 @@ from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.maps.inverse import standardize, to_standard
 from ehmc_stan.maps.linear_fit import DENSE_DIMENSION
-from ehmc_stan.maps.selection import EXACT, is_nonlinear, thinned
+from ehmc_stan.maps.selection import is_nonlinear, thinned
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.warmup import lbfgs
 from ehmc_stan.warmup.climbs import TOLERANCE, climb
-from ehmc_stan.warmup.regions import (
-    BLOCK,
-    NEGLIGIBLE,
-    Region,
-    excess,
-    log_ratios,
-    log_total,
-    weighted,
-)
+from ehmc_stan.warmup.regions import BLOCK, NEGLIGIBLE, Region, excess, log_ratios, weighted
 from ehmc_stan.warmup.relabelling import relabellings
 
 # The shells' radii, as multiples of the component's own, and the points in each.
 RADII, SHELL_POINTS = np.array([0.1, 0.35, 0.65, 1.5, 2.2, 3.2, 5.0, 8.0, 14.0, 24.0]), 12
-# A score stands out if its residual is this many times the median.
-OUTLYING = 50.0
+# A score stands out if its residual is this many times the median, and above rounding.
+OUTLYING, ROUNDING = 50.0, 1e-10
 # After this many iterations a climb is some way down a neck, or on the floor of a ridge.
 DEPTH = 6
 
@@ -79,7 +71,7 @@ def _oddest_score(z: Floats, gradients: Floats, own: int) -> tuple[Floats, Float
     # An ordinary skew gives residuals that grow with the square of the radius.
     relative = sizes / np.maximum(1, (z * z).mean(axis=1))
     n = int(np.argmax(relative))
-    stands_out = relative[n] > max(OUTLYING * np.median(relative[:own]), EXACT**2.5)
+    stands_out = relative[n] > max(OUTLYING * np.median(relative[:own]), ROUNDING)
     return (z[n], residuals[n] / sizes[n]) if stands_out else None
 
 
@@ -99,7 +91,7 @@ def suspects(
         # Away from the component, the mass of an ordinary tail only falls, and is soon negligible.
         masses = np.median(shells.log_weights.reshape(len(RADII), -1), axis=1)
         nearer = masses[np.arange(len(RADII)) - np.sign(RADII - 1).astype(int)]
-        telling = masses > np.minimum(nearer, log_total(regions) - NEGLIGIBLE)
+        telling = masses > np.minimum(nearer, region.log_mass - NEGLIGIBLE)
         masses[~telling | (np.median(weights, axis=1) == -np.inf)] = -np.inf
         for side in (np.where(RADII < 1, masses, -np.inf), np.where(RADII > 1, masses, -np.inf)):
             if side.max() > -np.inf:

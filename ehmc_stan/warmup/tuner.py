@@ -51,15 +51,17 @@ class Path(NamedTuple):
             self.time * factors / lengths, lengths, None, self.integrator, retries=retries
         )
 
-    def cautious_table(self) -> Kernel:
-        """Add a row of finer steps, which leaves a tail where the others are all rejected.
+    def table_among_edges(self) -> Kernel:
+        """Add short paths along the gradient, which lead back from the tails.
 
-        A retry cannot: its way back, from the bulk, would have needed none.
+        The moments of a cut-off density give a map whose tails are too light.
         """
-        table, steps = self.table(), self.steps * REFINEMENT
-        finer = SPLIT if self.integrator == ROTATION else self.integrator
-        sizes, lengths = [*table.step_sizes, self.time / steps], [*table.lengths, steps]
-        return make_kernel(sizes, lengths, None, [*table.integrators, finer])
+        sizes, lengths, integrators, *_ = self.table()
+        guided = SPLIT if self.integrator == ROTATION else self.integrator
+        sizes, lengths = np.append(sizes, sizes[::2] / REFINEMENT), np.append(lengths, lengths[::2])
+        return make_kernel(
+            sizes, lengths, None, np.append(integrators, [guided] * len(JITTER[::2]))
+        )
 
 
 class Trial(NamedTuple):

@@ -47,7 +47,7 @@ FEWEST_PARTICLES = 8
 # did not fit. Windows double in length up to the second, or less for a light component.
 SHORTEST_WINDOW, LONGEST_WINDOW = 8, 1024
 # A further window may cost this share of the run that is to follow.
-COST_SHARE = 0.12
+COST_SHARE = 0.25
 # A refit that leaves less than this share of the Fisher divergence has changed the map so much that
 # another window must confirm it.
 GREAT_GAIN = 0.4
@@ -190,15 +190,16 @@ def warm_up(work: Workspace, regions: Sequence[Region], region: Region) -> None:
         cost = runner.evaluations - before
         old, left = state.refit(sample, region.transitions * cost / (state.count * length))
         is_confirmed = left > GREAT_GAIN or is_near_gaussian(GREAT_GAIN * old, dimension)
+        is_confirmed |= region.edges.found  # the divergence does not judge a fit to moments
         if not is_confirmed or state.path.time < QUARTER_TURN:
             steps = math.ceil(state.path.steps * min(1, QUARTER_TURN / state.path.time))
             state.path = Path(state.path.integrator, QUARTER_TURN, steps)
-            state.renewal = state.renewal if is_confirmed or region.edges.found else None
+            state.renewal = state.renewal if is_confirmed else None
         idle = idle + 1 if left > selection.WORTHWHILE and length > SHORTEST_WINDOW else 0
         is_good = (
             is_near_gaussian(region.divergence, dimension) or region.divergence < region.good_enough
         )
-        may_gain = region.edges.found or not (is_good or idle >= 2)
+        may_gain = region.efficiency < SLOW if region.edges.found else not (is_good or idle >= 2)
         length *= 2
         pays = may_gain and state.count * length <= COST_SHARE * region.transitions
         is_spent = runner.evaluations + 2 * cost > (work.plan.calibration_budget or np.inf)
@@ -209,8 +210,8 @@ def warm_up(work: Workspace, regions: Sequence[Region], region: Region) -> None:
     region.transport = region.transport._replace(scale=widening * region.transport.scale)
     particles = max(state.count, int(effort * work.plan.particles))
     state.tune(particles, work.plan.max_steps, effort**2 * COST_SHARE * region.transitions)
-    if region.edges.found or not is_near_gaussian(region.divergence, dimension):
-        region.kernel = state.path.cautious_table()
+    if region.edges.found:
+        region.kernel = state.path.table_among_edges()
     region.log_mass, region.gap = weigh(runner, regions, region, work.rng)
     region.log_height = envelope_height(region.transport, state.interior(region.states))
     region.is_warm = True

@@ -19,6 +19,8 @@ from ehmc_stan.warmup.tuner import Path as TunedPath
 from testbed import report, runs
 
 ALL_RULES, LARGE = "nothing", "large"
+# In standard errors. Such errors are common enough to count, where wrong runs are too rare.
+NEAR_MISS = 3.5
 # The simulated models of the large set, at sizes that take a second or two.
 LARGE_MODELS = (
     partial(simulated.latent_series, length=400),
@@ -39,9 +41,9 @@ RULES: dict[str, dict[str, Any]] = {
     "the oddest score": {"warmup.probes.OUTLYING": math.inf},
     "learning the tails": {"warmup.explore.Exploration._learns_tails": lambda *_: False},
     "the search for the path's time": {"diagnostics.mixing.slowest_renewal": lambda _: None},
-    "the row of finer steps": {"warmup.tuner.Path.cautious_table": TunedPath.table},
+    "short paths among edges": {"warmup.tuner.Path.table_among_edges": TunedPath.table},
     "the widening": {"warmup.warm_up.WIDENING": 0.0},
-    "windows after the particles mix": {"warmup.warm_up.COST_SHARE": 0.06},
+    "windows after the particles mix": {"warmup.warm_up.COST_SHARE": 0.05},
     "radial moves for tails": {"warmup.offline.RADIAL_FOR_TAILS": 0.0},
     "matching moments among edges": {"warmup.warm_up.match_moments": lambda given, *_: given},
     "discarding a run that is far short": {"sampling.run.FAR_SHORT": math.inf},
@@ -77,6 +79,7 @@ def _row(rule: str, found: report.Records, families: list[str]) -> list[object]:
         len(records) - sum(record["right"] for record in ended),
         sum(not record["right"] and not record["warnings"] for record in ended),
         sum(bool(record["warnings"]) for record in ended),
+        sum(record.get("error", 0) > NEAR_MISS for record in ended),
         geometric_mean(ratios.values()),
         f"{ratios[worst]:.2f}, {worst}",
     ]
@@ -88,5 +91,5 @@ def ablation(folder: Path, seed: int, count: int, limit: int, names: list[str]) 
     families = [name for name in every if name in names] or every
     rules = [ALL_RULES, *([name for name in names if name in RULES] or list(RULES)[1:])]
     found = report.collect(_run, folder / "ablation", families, rules, seed, count, limit)
-    header = ["without", "not right", "silent", "warn", "evaluations", "at worst"]
+    header = ["without", "not right", "silent", "warn", "near misses", "evaluations", "at worst"]
     print_table(header, [_row(rule, found, families) for rule in rules])
