@@ -212,7 +212,7 @@ def continue_chains(
     )
     _run_chains(
         new_target(context.control, *sampler.transports),
-        pack(sampler, jumps),
+        pack(sampler, jumps, model.can_be_limited),
         points,
         carried,
         spare,

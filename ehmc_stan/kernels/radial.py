@@ -13,8 +13,8 @@ from ehmc_stan.kernels.noise import is_noise
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, Target, Z, copy_point, evaluate_point
 from ehmc_stan.native.jit import Matrix, inner
 
-# The logarithm of the factor is at most this, so the radius can change twelvefold. Larger factors
-# send solvers of differential equations to where they take very long.
+# The logarithm of the factor is at most this, so the radius can change twelvefold. It is halved
+# in a program with a solver, which takes very long so far out.
 LARGEST_LOG_FACTOR = 2.5
 # Radial moves get this share of the gradients, unless the tails are heavy.
 RADIAL_SHARE = 0.04
@@ -27,14 +27,19 @@ def radial_chance(steps: float) -> float:
 
 @inner
 def radial_move(
-    target: Target, point: Matrix, proposal: Matrix, spare: Matrix, rng: np.random.Generator
+    target: Target,
+    point: Matrix,
+    proposal: Matrix,
+    spare: Matrix,
+    reach: float,
+    rng: np.random.Generator,
 ) -> None:
-    """Propose e^s·z, for an s that is symmetric about 0. The map's Jacobian is e^(s·d).
+    """Propose e^s·z, for a symmetric s of up to ± reach. The map's Jacobian is e^(s·d).
 
     A long move may reach where the density is rounding error. It is taken to be zero there.
     """
     dimension, uniform = point.shape[1] - 2, 2.0 * rng.random() - 1.0
-    log_factor = LARGEST_LOG_FACTOR * uniform * abs(uniform)  # small ones are the most likely
+    log_factor = reach * uniform * abs(uniform)  # small ones are the most likely
     factor = math.exp(log_factor)
     for i in range(dimension):
         proposal[Z, i] = factor * point[Z, i]

@@ -11,7 +11,7 @@ from ehmc_stan.kernels.hmc import Limits, Transition
 from ehmc_stan.kernels.mixture import Table, mixture_kernel
 from ehmc_stan.kernels.phase_space import Target, copy_point
 from ehmc_stan.kernels.prhmc import DIRECTION, HERE, prhmc_kernel
-from ehmc_stan.kernels.radial import radial_move
+from ehmc_stan.kernels.radial import LARGEST_LOG_FACTOR, radial_move
 from ehmc_stan.maps.partition import Partition, make_partition, transport_of
 from ehmc_stan.native.jit import Cube, Indices, Matrix, Vector, inner
 
@@ -26,9 +26,10 @@ class Moves(NamedTuple):
     radial_moves: float
     walls: bool
     jumps: bool  # without them, a chain stays in its component
+    radial_reach: float
 
 
-def pack(sampler: Sampler, jumps: bool = True) -> Moves:
+def pack(sampler: Sampler, jumps: bool = True, has_solver: bool = False) -> Moves:
     kernels = [component.kernel for component in sampler.components]
     sizes, lengths, integrators, weights = map(np.concatenate, list(zip(*kernels, strict=True))[:4])
     return Moves(
@@ -41,6 +42,7 @@ def pack(sampler: Sampler, jumps: bool = True) -> Moves:
         float(sampler.radial_moves),
         bool(sampler.walls),
         jumps,
+        LARGEST_LOG_FACTOR / (1 + has_solver),
     )
 
 
@@ -59,7 +61,10 @@ def transition(
 
     Each of the moves leaves the joint density of (k, θ) invariant, so their sequence does too.
     """
-    (control, _, work), (partition, kernel, cumulative, first_rows, _, walls, jumps) = base, moves
+    (control, _, work), (partition, kernel, cumulative, first_rows, _, walls, jumps, reach) = (
+        base,
+        moves,
+    )
     before, rest = spare[0], spare[1:]
     if refresh and jumps and len(partition.shares) > 1:
         k = draw_component(partition, k, point, work, rng.random())
@@ -67,7 +72,7 @@ def transition(
     target = Target(control, transport_of(partition, k), work)
     if refresh and moves.radial_moves and rng.random() < moves.radial_moves:
         copy_point(point, before)
-        radial_move(target, point, rest[0], rest[1], rng)
+        radial_move(target, point, rest[0], rest[1], reach, rng)
         confine(partition, k, point, before, work, rng)
     table, place = Table(first_rows[k], cumulative[first_rows[k] : first_rows[k + 1]]), state[HERE]
     if kernel.refresh_probability < 1.0:

@@ -16,6 +16,7 @@ from ehmc_stan.maps.linear import identity
 from ehmc_stan.model.coordinates import flagged, is_interval
 from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.warmup import lbfgs
+from ehmc_stan.warmup.regions import BLOCK
 from ehmc_stan.warmup.workspace import Workspace
 from ehmc_stan.warmup.wraps import find_wraps
 
@@ -163,6 +164,7 @@ class Search:
         dimension = work.runner.model.dimension
         self.work, self.inits, self.under = work, inits, identity(dimension)
         self.starts, self._spent, self._ends = np.empty((0, dimension)), 0, list[Ends]()
+        self.is_exhausted = False
 
     @property
     def ends(self) -> Ends:
@@ -175,11 +177,11 @@ class Search:
     def is_rough(self) -> bool:
         """Whether many optima may still be unseen, by the estimate of Good (1953).
 
-        The share of the starts that lead to one is about the share that found theirs alone. Among
-        three or more optima, a few starts may repeat by chance, so one more is counted.
+        The share of the starts that lead to one is about the share that found theirs alone. A few
+        starts may repeat by chance, so one more is counted among them, and among many optima.
         """
         counts = self.ends.counts[self.ends.endings == lbfgs.CONVERGED]
-        unseen = (counts == 1).sum() + (len(counts) > 2)
+        unseen = (counts == 1).sum() + (len(counts) > 2 or counts.sum() < BLOCK)
         is_free = not (self.inits or self.work.plan.starts)
         return is_free and len(counts) > 1 and unseen > UNSEEN_SHARE * counts.sum()
 
@@ -187,15 +189,16 @@ class Search:
         """Climb from the starts that were asked for, or from as many as cost little."""
         work, inits, count = self.work, self.inits, self.work.plan.starts or self.work.runner.width
         if inits:
-            self._add(np.unique(inits.draw(max(count, inits.given), work.rng), axis=0))
+            self.add(np.unique(inits.draw(max(count, inits.given), work.rng), axis=0))
         else:
-            self._add(_random_starts(work, 0, count))
+            self.add(_random_starts(work, 0, count))
         while not (inits or work.plan.starts) and self._add_within(FEWEST_EVALUATIONS):
             pass
         return self
 
     def exhaust(self) -> None:
         """Climb on while the landscape is rough. Under wraps, far fewer optima are left."""
+        self.is_exhausted = True
         if len(wraps := find_wraps(self.work.runner, self.ends.positions[0])):
             self.under, self._ends, self._spent = self.under._replace(wraps=wraps), [], 0
             self.starts = self.starts[:0]
@@ -207,12 +210,14 @@ class Search:
         done = len(self.starts)
         pairs = min(done, int((budget / self._spent - 1) * done / 2))
         if pairs > 0:
-            self._add(_random_starts(self.work, done, 2 * pairs))
+            self.add(_random_starts(self.work, done, 2 * pairs))
         return pairs > 0
 
-    def _add(self, starts: Floats) -> None:
+    def add(self, starts: Floats) -> None:
+        """Climb from these starts too."""
         runner, before = self.work.runner, self.work.runner.evaluations
-        blocks = np.array_split(starts, min(runner.width, len(starts)))
+        z = unwrapped(self.under.wraps, starts, starts)[0]
+        blocks = np.array_split(z, min(runner.width, len(starts)))
         ends = _joined(runner.map(climb, [(block, self.under) for block in blocks]))
         known = self._ends or [ends.take(slice(0))]
         self._ends = runner.map(_merged, [(self.under, *known, ends)])

@@ -17,8 +17,9 @@ from ehmc_stan.maps.inverse import unwrapped
 from ehmc_stan.maps.selection import NEAR_GAUSSIAN
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.tasks import TaskContext
+from ehmc_stan.warmup.climbs import Search
 from ehmc_stan.warmup.gaussian import fit_gaussian, narrow_at
-from ehmc_stan.warmup.initialize import FITTING, Candidates
+from ehmc_stan.warmup.initialize import FITTING, Candidates, further_modes, promising
 from ehmc_stan.warmup.mirrors import mirror_images
 from ehmc_stan.warmup.probes import Shells, shells_around, suspects, tail_points
 from ehmc_stan.warmup.regions import (
@@ -109,19 +110,11 @@ class Exploration:
 
     def run(self, candidates: Candidates) -> list[Region]:
         """Warm up regions and look around them, until nothing new is found. Give them by mass."""
-        work, waiting, optima = self.work, list(candidates.regions), candidates.optima
+        waiting = list(candidates.regions)
         while True:
             if unprobed := [r for r in self.regions if r.is_warm and r not in self.shells]:
-                with work.timed("search", "Looking for missing mass"):
-                    region = heaviest(unprobed)
-                    self.shells[region] = shells_around(work.runner, region, work.rng)
-                    if self._learns_tails(region):
-                        continue
-                    self._admit(mirror_images(work.runner, region, candidates.ends))
-                    points = suspects(work.runner, self._known, region, self.shells[region])
-                    if len(optima) > 1:
-                        points = ScoredPoints.join([evaluate(work.runner, optima), points])
-                    waiting, optima = waiting + candidates_at(work, self._known, points), optima[:0]
+                with self.work.timed("search", "Looking for missing mass"):
+                    waiting += self._probe(heaviest(unprobed), candidates.search)
                 continue
             waiting = self._admit(waiting)
             if cold := [region for region in self.regions if not region.is_warm]:
@@ -138,6 +131,23 @@ class Exploration:
     @property
     def _known(self) -> list[Region]:
         return self.regions + self.unsampled + self.unweighed
+
+    def _probe(self, region: Region, search: Search | None) -> list[Region]:
+        """Give the candidates around a region. Modes that the search has missed resume it."""
+        work, runner = self.work, self.work.runner
+        self.shells[region] = shells_around(runner, region, work.rng)
+        if self._learns_tails(region):
+            return []
+        self._admit(mirror_images(runner, region, list(search.ends.positions) if search else []))
+        points = suspects(runner, self._known, region, self.shells[region])
+        if search and len(self.shells) == 1 and len(optima := promising(search).positions) > 1:
+            points = ScoredPoints.join([evaluate(runner, optima), points])
+        found = candidates_at(work, self._known, points)
+        modes = [c for c in found if c.evenness >= FITTING and matters(self.regions, c)]
+        if search and modes and not search.is_exhausted:
+            search.add(np.array([mode.states.positions[0] for mode in modes]))
+            found += further_modes(work, search, region)
+        return found
 
     def _learns_tails(self, region: Region) -> bool:
         """Send the first region back to the warm-up, once, if chains linger in its own tails.

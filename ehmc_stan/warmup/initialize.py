@@ -33,11 +33,10 @@ PAIRS = 4
 
 
 class Candidates(NamedTuple):
-    """Gaussians, with the one to start from first, their optima, and all ends of climbs."""
+    """Gaussians, with the one to start from first, and the search that found them, if any."""
 
     regions: list[Region]
-    optima: Floats = np.empty((0, 0))
-    ends: Floats = np.empty((0, 0))
+    search: Search | None = None
 
 
 def _fit_scales(
@@ -103,12 +102,12 @@ def _search(work: Workspace, inits: Starts | None) -> Search:
     return search
 
 
-def _promising(optima: Ends, every: bool) -> Ends:
-    converged = optima.take(np.flatnonzero(optima.endings == lbfgs.CONVERGED))
-    margin = np.inf if every else NEGLIGIBLE + optima.positions.shape[1] * np.log(BREADTH)
-    heights = converged.log_densities
-    count = (heights >= heights.max(initial=-np.inf) - margin).sum()
-    return converged.take(slice(min(count, MOST_CANDIDATES)))
+def promising(search: Search) -> Ends:
+    """Give the optima that may matter. All do that the user's own starts lead to."""
+    optima = search.ends.take(np.flatnonzero(search.ends.endings == lbfgs.CONVERGED))
+    margin = np.inf if search.inits else NEGLIGIBLE + optima.positions.shape[1] * np.log(BREADTH)
+    count = (optima.log_densities >= optima.log_densities.max(initial=-np.inf) - margin).sum()
+    return optima.take(slice(min(count, MOST_CANDIDATES)))
 
 
 def _at_optima(work: Workspace, optima: Ends) -> list[Region]:
@@ -139,26 +138,31 @@ def _with_smoothed(work: Workspace, search: Search, regions: list[Region]) -> li
     return [*regions[:place], fitted, *regions[place:]]
 
 
-def _has_massive_optima(ends: Ends, first: Region) -> bool:
-    """Optima far denser than a region that outweighs them, such as necks, need no counting."""
-    densest = first.states.log_densities.max() + NEGLIGIBLE + ends.scales.shape[1]
-    return first.is_mode or bool(ends.log_densities[0] < densest)
+def further_modes(work: Workspace, search: Search, first: Region) -> list[Region]:
+    """Search on if the landscape is rough, and give the Gaussians at all its optima.
+
+    Optima far denser than a region that outweighs them, such as necks, need no counting.
+    """
+    densest = first.states.log_densities.max() + NEGLIGIBLE + len(first.transport.shift)
+    if search.is_exhausted or not search.is_rough:
+        return []
+    if not first.is_mode and search.ends.log_densities[0] > densest:
+        return []
+    search.exhaust()
+    if search.is_rough and (counts := search.ends.counts)[0] <= 2 < len(counts):
+        work.warnings.append(causes.rough_landscape(len(counts), len(search.starts)))
+    return _at_optima(work, promising(search))
 
 
 def initialize(work: Workspace, inits: Starts | None) -> Candidates:
     """Fit a Gaussian at each optimum that may matter, and at the top of the smoothed density."""
-    runner, every, search = work.runner, inits is not None, _search(work, inits)
+    runner, search = work.runner, _search(work, inits)
     with runner.probing(search.ends.positions[:1]) if len(search.ends.counts) else nullcontext():
-        regions = _at_optima(work, _promising(search.ends, every))
-        regions = _with_smoothed(work, search, regions)
-        if regions and search.is_rough and _has_massive_optima(search.ends, regions[0]):
-            search.exhaust()
-            regions = _at_optima(work, _promising(search.ends, every)) + regions[:1]
-            regions.sort(key=lambda region: -region.log_mass)
-            if search.is_rough and (counts := search.ends.counts)[0] <= 2 < len(counts):
-                work.warnings.append(causes.rough_landscape(len(counts), len(search.starts)))
+        regions = _with_smoothed(work, search, _at_optima(work, promising(search)))
+        if regions and (further := further_modes(work, search, regions[0])):
+            regions = sorted([*further, regions[0]], key=lambda region: -region.log_mass)
     if not regions:
         where = "any of the given inits" if inits else "hundreds of random starting points"
         reason = explain_no_density(runner.model, search.starts[-1])
         raise DensityError(causes.no_density(where, reason))
-    return Candidates(regions, _promising(search.ends, every).positions, search.ends.positions)
+    return Candidates(regions, search)

@@ -65,7 +65,7 @@ def _mirrored(runner: Runner, region: Region, signs: Floats) -> Region:
     )
 
 
-def mirror_images(runner: Runner, region: Region, ends: Floats) -> list[Region]:
+def mirror_images(runner: Runner, region: Region, ends: list[Floats]) -> list[Region]:
     """Give the images that the ends of climbs point to, or a climb from the region's opposite."""
     positions, signed = region.states.positions, ~flagged(runner.model, is_one_sided)
     mean = positions.mean(axis=0)
