@@ -199,10 +199,10 @@ class Search:
     def exhaust(self) -> None:
         """Climb on while the landscape is rough. Under wraps, far fewer optima are left."""
         self.is_exhausted = True
-        if len(wraps := find_wraps(self.work.runner, self.ends.positions[0])):
-            self.under, self._ends, self._spent = self.under._replace(wraps=wraps), [], 0
-            self.starts = self.starts[:0]
-            self.begin()
+        optima = self.ends.positions
+        if len(wraps := find_wraps(self.work.runner, optima[0])):
+            self.under, self._ends = self.under._replace(wraps=wraps), []
+            self.add(np.vstack([optima, _random_starts(self.work, len(self.starts), BLOCK)]))
         while self.is_rough and self._add_within(MOST_EVALUATIONS):
             pass
 
