@@ -19,7 +19,7 @@ from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.warmup.climbs import Search
 from ehmc_stan.warmup.gaussian import fit_gaussian, narrow_at
-from ehmc_stan.warmup.initialize import FITTING, Candidates, further_modes, promising
+from ehmc_stan.warmup.initialize import FITTING, ROUGH_FIT, Candidates, further_modes, promising
 from ehmc_stan.warmup.mirrors import mirror_images
 from ehmc_stan.warmup.probes import Shells, shells_around, suspects, tail_points
 from ehmc_stan.warmup.regions import (
@@ -41,8 +41,6 @@ TEST_CHAINS = 4
 MOST_COMPONENTS = 24
 # Mass that the chains lack is warned of above this share, 10 draws of a default run.
 NOTABLE_SHARE = 0.0025
-# A Gaussian whose importance weights are this even can serve as a light component's map.
-ROUGH_FIT = 0.125
 
 
 def run_from(

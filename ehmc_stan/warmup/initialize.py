@@ -24,8 +24,9 @@ from ehmc_stan.warmup.workspace import Workspace
 # An optimum is fitted if it would matter were it this many times as wide as the highest, in every
 # coordinate. No more than this many are.
 BREADTH, MOST_CANDIDATES = 20.0, 48
-# A Gaussian fits if the ESS of its importance weights is this share of the points.
-FITTING = 0.5
+# A Gaussian fits if the ESS of its importance weights is the first share of the points. With the
+# second it still shows a mode, and can serve as a light component's map.
+FITTING, ROUGH_FIT = 0.5, 0.125
 # The smoothed climb has up to this many stages, each of this many iterations.
 STAGES = 20
 # Each stage fits the scales to this many pairs of points.
@@ -159,7 +160,9 @@ def initialize(work: Workspace, inits: Starts | None) -> Candidates:
     runner, search = work.runner, _search(work, inits)
     with runner.probing(search.ends.positions[:1]) if len(search.ends.counts) else nullcontext():
         regions = _with_smoothed(work, search, _at_optima(work, promising(search)))
-        if regions and (further := further_modes(work, search, regions[0])):
+        # The optima of a shrinkage prior are countless too, but no Gaussian fits at any of them.
+        has_modes = any(region.is_mode and region.evenness > ROUGH_FIT for region in regions)
+        if has_modes and (further := further_modes(work, search, regions[0])):
             regions = sorted([*further, regions[0]], key=lambda region: -region.log_mass)
     if not regions:
         where = "any of the given inits" if inits else "hundreds of random starting points"

@@ -203,6 +203,8 @@ def warm_up(work: Workspace, regions: Sequence[Region], region: Region) -> None:
         length *= 2
         pays = may_gain and state.count * length <= COST_SHARE * region.transitions
         is_spent = runner.evaluations + 2 * cost > (work.plan.calibration_budget or np.inf)
+        # A map that was fitted to moments is confirmed by a window after the first.
+        is_confirmed &= not region.edges.found or length > 2 * BLOCK
         is_done, effort = region.has_mixed and is_confirmed and not pays, state.effort()
         if is_done or is_spent or length > max(BLOCK, effort * LONGEST_WINDOW):
             break

@@ -80,7 +80,8 @@ def _summarize(results: Results) -> None:
     for sampler in (*OURS, *PEERS):
         runs = [each[sampler] for each in results.values() if sampler in each]
         by_seed = [_passes(list(seed)) for seed in zip(*runs, strict=True)]
-        print(f"{sampler} passes the gate on {by_seed} of {len(runs)}, by seed.")
+        if runs:
+            print(f"{sampler} passes the gate on {by_seed} of {len(runs)}, by seed.")
     every = [r for runs in results.values() for records in runs.values() for r in records]
     ours = [record for runs in results.values() for record in runs["ehmc"]]
     print(f"{sum(bool(r.get('warnings')) for r in ours)} of our {len(ours)} runs warned.")

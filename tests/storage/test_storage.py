@@ -218,7 +218,7 @@ def test_what_is_no_calibration_is_refused(result, tmp_path):
 @pytest.mark.parametrize(
     ("name", "value", "cause"),
     [
-        ("format_version", 3, "version 3, which is newer"),
+        ("format_version", 4, "version 4, which is newer"),
         ("components", 0, "out of range"),
         ("components", 10**9, "out of range"),
         ("components", 4, "'component_3_\\w+' is missing"),
