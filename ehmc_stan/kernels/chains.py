@@ -18,8 +18,8 @@ from ehmc_stan.kernels.phase_space import (
     new_points,
     new_target,
 )
+from ehmc_stan.kernels.points import evaluated_points
 from ehmc_stan.kernels.prhmc import HIGHEST, LOWEST, STATE_SIZE
-from ehmc_stan.kernels.trajectories import evaluated_points
 from ehmc_stan.kernels.transition import Moves, pack, transition
 from ehmc_stan.maps.inverse import to_standard
 from ehmc_stan.maps.partition import locate, make_partition
@@ -193,8 +193,8 @@ def continue_chains(
     """Make a draw for each slot, with one chain after another. Give the state after them, too.
 
     With `output_seeds`, one for each block of draws or one for all, the draws are constrained. A
-    task that is stopped leaves rows of zeros in the statistics. A chain's very first draw has
-    `burn_in` more transitions.
+    task that is stopped gives only the draws that its first chain made, and so returns at once
+    however many were planned. A chain's very first draw has `burn_in` more transitions.
     """
     model, kernel = context.model, sampler.components[0].kernel
     points, carried, path = state.points.copy(), state.carried.copy(), state.path.copy()
@@ -210,6 +210,7 @@ def continue_chains(
         trace=np.zeros((count, slots.max(initial=-1) + 1, 2 * dimension + 1)),
         failures=np.full((count, 2, dimension), np.nan),
     )
+    before = context.control[DONE]
     _run_chains(
         new_target(context.control, *sampler.transports),
         pack(sampler, jumps, model.can_be_limited),
@@ -225,6 +226,9 @@ def continue_chains(
         np.array([each.address for each in stan_rngs], dtype=np.int64),
         chains,
     )
+    if context.control[STOP]:
+        made = np.s_[:, : context.control[DONE] - before]
+        chains = chains._replace(statistics=chains.statistics[made], values=chains.values[made])
     if stan_rngs:
         model.restore_order(chains.values, chains.statistics[..., FAILED])
     kept = spare[1 + np.arange(path[LOWEST], path[HIGHEST] + 1) % ring]

@@ -12,6 +12,11 @@ from ehmc_stan.model.model import Model
 Kind = Callable[[DeclaredType], bool]
 
 
+def is_free(kind: DeclaredType) -> bool:
+    """Tell whether a parameter has no constraint or transform."""
+    return not (kind.is_structured or kind.lower or kind.upper or kind.offset)
+
+
 def is_interval(kind: DeclaredType) -> bool:
     return bool(kind.lower and kind.upper)
 
@@ -21,17 +26,17 @@ def is_one_sided(kind: DeclaredType) -> bool:
     return bool(kind.lower) != bool(kind.upper)
 
 
-def declared(model: Model, is_wanted: Kind) -> list[Integers]:
+def declared(model: Model, is_wanted: Kind) -> dict[str, Integers]:
     """Give the coordinates of each parameter of a kind. A model without its source has none."""
     declarations = model.program.tree.declarations(PARAMETERS) if model.program else ()
     names = {each.name for each in declarations if is_wanted(each.declared)}
     variables = parse_names(model.parameter_handle.unconstrained_names()) if names else ()
-    return [np.arange(each.start, each.stop) for each in variables if each.name in names]
+    return {each.name: np.arange(each.start, each.stop) for each in variables if each.name in names}
 
 
 def flagged(model: Model, is_wanted: Kind) -> Booleans:
     """Tell which coordinates are those of parameters of a kind."""
     flags = np.zeros(model.dimension, bool)
-    for index in declared(model, is_wanted):
+    for index in declared(model, is_wanted).values():
         flags[index] = True
     return flags

@@ -20,7 +20,7 @@ from ehmc_stan.language import tree as t
 from ehmc_stan.language.traversal import find, symbols_in
 from ehmc_stan.model.check_points import MOST_DRAWS
 from ehmc_stan.model.console import printing_to
-from ehmc_stan.model.layout import parse_names
+from ehmc_stan.model.coordinates import declared, is_free
 from ehmc_stan.model.library import StanError
 from ehmc_stan.model.model import Model, stan_message
 from ehmc_stan.model.reference import located
@@ -74,7 +74,7 @@ def missing_bounds(model: Model, rows: Floats) -> tuple[str, int]:
 
     `rows` are of output. Also give the evaluations that it took.
     """
-    probe, unbounded = _Probe(model), _unbounded(model)
+    probe, unbounded = _Probe(model), declared(model, is_free)
     for variable in (each for each in model.layout.parameters if each.name in unbounded):
         values = rows[:, variable.start : variable.stop]
         if values.size and 0 <= values.min() < values.std(axis=0).max():
@@ -171,31 +171,14 @@ def _output_failure(model: Model, position: Floats) -> tuple[str, object]:
     return "", None
 
 
-def _unbounded(model: Model) -> dict[str, slice]:
-    """Give the coordinates of each parameter that has no constraint or transform."""
-    declared = model.program.tree.declarations(t.PARAMETERS) if model.program else ()
-    names = {
-        each.name
-        for each in declared
-        if not (
-            each.declared.is_structured
-            or each.declared.lower
-            or each.declared.upper
-            or each.declared.offset
-        )
-    }
-    variables = parse_names(model.parameter_handle.unconstrained_names()) if names else ()
-    return {each.name: slice(each.start, each.stop) for each in variables if each.name in names}
-
-
 def _missing_bound(probe: _Probe, position: Floats) -> str:
     """Name a parameter without a lower bound whose sign alone makes the point fail."""
-    for name, part in _unbounded(probe.model).items():
-        if (negative := position[part] < 0).any():
+    for name, index in declared(probe.model, is_free).items():
+        if len(negative := index[position[index] < 0]):
             # The density must end at zero, and not at some other negative value.
             positive, nearly = position.copy(), position.copy()
-            positive[part][negative] *= -1
-            nearly[part][negative] = -np.finfo(float).eps
+            positive[negative] *= -1
+            nearly[negative] = -np.finfo(float).eps
             if not probe.is_finite(nearly) and probe.is_finite(positive):
                 return f"'{name}' must not be negative, but its declaration lacks <lower=0>"
     return ""

@@ -17,7 +17,7 @@ from ehmc_stan.core.settings import Metric
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.diagnostics.improper import check_spread
 from ehmc_stan.kernels.phase_space import V, new_points, new_target
-from ehmc_stan.kernels.trajectories import evaluated_points
+from ehmc_stan.kernels.points import evaluated_points
 from ehmc_stan.maps.inverse import to_standard
 from ehmc_stan.maps.linear import from_covariance, linear_map
 from ehmc_stan.maps.proposals import distinct_size, gaussian_fit

@@ -32,14 +32,19 @@ from ehmc_stan.warmup.regions import (
 from ehmc_stan.warmup.workspace import Workspace
 
 
-class Audit(NamedTuple):
-    """The components with their draws and any new mass, and each fault with its warning.
+class Fault(NamedTuple):
+    """`warning` is empty where the usual diagnostics give it."""
 
-    The warning is empty where the usual diagnostics give it.
-    """
+    name: str
+    warning: str = ""
+    is_in_this_run: bool = True  # if not, a warm-up cannot learn of it from these draws
+
+
+class Audit(NamedTuple):
+    """The components with their draws and any new mass, and what is wrong with the run."""
 
     regions: list[Region]
-    faults: dict[str, str]
+    faults: list[Fault]
 
 
 def _regions(work: Workspace, sampler: Sampler, states: ScoredPoints, stride: int) -> list[Region]:
@@ -80,7 +85,7 @@ def _diverges_from(work: Workspace, sampler: Sampler, positions: Floats) -> bool
 def audit(work: Workspace, progress: Progress, chains: KeptChains) -> Audit:
     """Look for walls and missed mass, and for what discarded runs saw and this one does not."""
     runner, model, calibration = work.runner, work.runner.model, progress.calibration
-    sampler, states, faults = calibration.sampler, chains.trace.flattened(), dict[str, str]()
+    sampler, states, faults = calibration.sampler, chains.trace.flattened(), list[Fault]()
     divergences = int(chains.output.statistics[:, :, DIVERGING].sum())
     regions = _regions(
         work, sampler, states, chains.stride * calibration.kernel.transitions_per_draw
@@ -90,14 +95,16 @@ def audit(work: Workspace, progress: Progress, chains: KeptChains) -> Audit:
     if divergences and work.plan.tuning == "pooled" and not calibration.walls:
         job = regions[0].transport, thinned(states, 2), chains.output.failures, work.stream()
         if (wall := runner.map(edges.find, [job])[0].wall) is not None:
-            faults["a wall"], regions[0].edges = edges.wall_warning(runner, wall), edges.Edges(wall)
+            faults.append(Fault("a wall", edges.wall_warning(runner, wall)))
+            regions[0].edges = edges.Edges(wall)
     if missed:
         largest = heaviest(missed)
         share = float(np.exp(largest.log_mass - log_total(regions + missed)))
         warning = causes.unsampled_mass(model, states.positions, largest.states.positions, share)
-        faults[f"a region with {share:.1%} of the mass was missed"] = warning
+        faults.append(Fault(f"a region with {share:.1%} of the mass was missed", warning))
     if divergences:
-        faults[f"{divergences} divergences"] = ""
+        faults.append(Fault(f"{divergences} divergences"))
     elif len(earlier := progress.divergences) and _diverges_from(work, sampler, earlier):
-        faults["earlier divergences"] = causes.earlier_divergences(model, states.positions, earlier)
+        warning = causes.earlier_divergences(model, states.positions, earlier)
+        faults.append(Fault("earlier divergences", warning, is_in_this_run=False))
     return Audit(regions + missed, faults)

@@ -27,7 +27,6 @@ from ehmc_stan.kernels.chains import (
     FAILED,
     RETRIES,
     STATISTICS,
-    STEP_SIZE,
     STEPS,
     TRACED_NUMBERS,
     Chains,
@@ -276,7 +275,7 @@ def advance(
             _run_chain, jobs, lambda done: reporter.update(max(0, before + done))
         )
     except Stopped as stop:
-        raise Interrupted(_partial(chains, rows, stop.results, sampler), calibration) from None
+        raise Interrupted(draws_so_far(chains, sampler, stop.results), calibration) from None
     chains.paused = [result[1] for result in results]
     chains.message = max((*(result[2] for result in results), chains.message), key=bool)
     while results:  # each is freed once it is copied
@@ -289,19 +288,21 @@ def advance(
     chains.seconds += time.perf_counter() - start
 
 
-def _partial(chains: KeptChains, rows: slice, results: list[Any], sampler: Sampler) -> Draws | None:
-    """After an interruption, give the most draws that can be had from chains of one length."""
-    statistics, values = chains.output[:2]
-    for n, result in enumerate(results):
-        if result is not None:
-            statistics[n, rows], values[n, rows] = result[0].statistics[0], result[0].values[0]
-            results[n] = None
-    return draws_so_far(chains, sampler)
+def draws_so_far(
+    chains: KeptChains, sampler: Sampler, unfinished: list[Any] | None = None
+) -> Draws | None:
+    """After an interruption, give the most draws that can be had from chains of one length.
 
-
-def draws_so_far(chains: KeptChains, sampler: Sampler) -> Draws | None:
+    `unfinished` has what each chain's stopped job gave, or None.
+    """
     statistics, values = chains.output[:2]
-    lengths = np.count_nonzero(statistics[:, :, STEP_SIZE], axis=1)
+    lengths = np.full(len(statistics), chains.done)
+    while unfinished:  # each is freed once it is copied
+        if (result := unfinished.pop()) is not None:
+            made, n = result[0], len(unfinished)
+            lengths[n] += made.statistics.shape[1]
+            rows = slice(chains.done, lengths[n])
+            statistics[n, rows], values[n, rows] = made.statistics[0], made.values[0]
     length = max(lengths, key=lambda n: n * np.count_nonzero(lengths >= n))
     kept = lengths >= length, slice(length)
     return _as_draws(statistics[kept], values[kept], sampler) if length else None

@@ -16,14 +16,16 @@ from ehmc_stan.diagnostics import causes
 from ehmc_stan.diagnostics.convergence import Diagnostics, diagnose
 from ehmc_stan.diagnostics.ess import measurable
 from ehmc_stan.maps.selection import FEWEST_POINTS
+from ehmc_stan.model.model import Model
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.sampling import kept_run, stopping
-from ehmc_stan.sampling.audit import Audit, audit
+from ehmc_stan.sampling.audit import Audit, Fault, audit
 from ehmc_stan.sampling.kept_run import Interrupted, KeptChains
 from ehmc_stan.sampling.progress import Keeper, Progress
 from ehmc_stan.sampling.stopping import Goal
 from ehmc_stan.storage.calibration import Calibration
 from ehmc_stan.warmup import offline
+from ehmc_stan.warmup.offline import Discarded
 from ehmc_stan.warmup.workspace import AUDITING, RECALIBRATING, SAMPLING, Workspace
 
 # A run that falls short by this factor, and mixes this many times slower than the warm-up did, has
@@ -72,10 +74,11 @@ class Sampling:
         model, calibration, chains = self.runner.model, progress.calibration, self._fill(progress)
         draws = chains.draws(calibration.sampler)
         diagnostics = diagnose(draws.values[:, :, : model.layout.parameter_width])
-        factor = stopping.shortfall(draws, calibration.sampler, diagnostics, self.schedule.size)
+        crossing = stopping.component_shortfall(draws, calibration.sampler, self.schedule.size)
+        factor = stopping.shortfall(draws, diagnostics, crossing, self.schedule.size)
         if progress.causes is None and model.dimension:
             found = self._audit(progress, chains, diagnostics, factor)
-            if found.faults and self._may_discard(progress, chains, found):
+            if self._may_discard(progress, chains, found):
                 self._discard(progress, chains, found)
                 return None
             progress.causes = _causes(calibration, found)
@@ -83,7 +86,9 @@ class Sampling:
             progress.causes = None
             return None
         short = stopping.limit_warning(goal, diagnostics, model.parameter_names) if goal else ()
-        found_causes = progress.causes or self._uncrossed(draws, calibration)
+        found_causes = progress.causes or ()
+        if not found_causes and crossing > 1:
+            found_causes = (_uncrossed(model, calibration),)
         if not found_causes and chains.stride > 1 and factor > FAR_SHORT:
             found_causes = (causes.hopeless(model, chains.trace.flattened()),)
         others = (*short, *chains.warnings())
@@ -150,7 +155,7 @@ class Sampling:
             stopping.least_ess(diagnostics),
         )
         if factor > FAR_SHORT and FAR_SHORT * ess < expected * transitions:
-            found.faults[f"R-hat {np.nanmax(diagnostics.rhat):.3f}, ESS {ess:.0f}"] = ""
+            found.faults.append(Fault(f"R-hat {np.nanmax(diagnostics.rhat):.3f}, ESS {ess:.0f}"))
         return found
 
     def _may_discard(self, progress: Progress, chains: KeptChains, found: Audit) -> bool:
@@ -158,7 +163,7 @@ class Sampling:
         calibration = progress.calibration
         return bool(
             len(progress.discarded) < self.plan.recalibrations
-            and list(found.faults) != ["earlier divergences"]
+            and any(fault.is_in_this_run for fault in found.faults)
             # A mode without a component would be forgotten.
             and calibration.findings.modes <= len(calibration.sampler.components)
             and chains.trace.log_densities.size >= FEWEST_POINTS
@@ -167,36 +172,28 @@ class Sampling:
 
     def _discard(self, progress: Progress, chains: KeptChains, found: Audit) -> None:
         """Calibrate again from a run, which is charged to calibration. What it saw is kept."""
-        old, number = progress.calibration, progress.calibration.findings.recalibrations + 1
-        work = self._workspace(RECALIBRATING, len(progress.discarded) + 1)
-        cost = int(chains.draws(old.sampler).stats["n_steps"].sum())
-        work.choices = old.choices | {
-            f"discarded_run_{number}": "; ".join(found.faults),
-            "discarded_evaluations": int(old.choices.get("discarded_evaluations", 0)) + cost,
-        }
-        work.seconds = old.seconds | {"discarded": old.seconds.get("discarded", 0) + chains.seconds}
-        work.history = list(old.history)
-        new, starts = (
-            offline.recalibrate(work, old, found.regions),
-            chains.output.failures[:, 0],
+        old, work = (
+            progress.calibration,
+            self._workspace(RECALIBRATING, len(progress.discarded) + 1),
         )
+        cost = int(chains.draws(old.sampler).stats["n_steps"].sum())
+        discarded = Discarded("; ".join(fault.name for fault in found.faults), cost, chains.seconds)
+        new = offline.recalibrate(work, old, found.regions, discarded)
+        starts = chains.output.failures[:, 0]
         earlier = progress.divergences.reshape(-1, starts.shape[1])
         progress.divergences = np.vstack([earlier, starts[np.isfinite(starts).all(axis=1)]])
         progress.calibration, progress.chains = new, None
         progress.discarded.append(chains.trace)
 
-    def _uncrossed(self, draws: Draws, calibration: Calibration) -> tuple[str, ...]:
-        if (
-            stopping.component_shortfall(draws, sampler := calibration.sampler, self.schedule.size)
-            <= 1
-        ):
-            return ()
-        groups = np.array_split(calibration.particles.positions, len(sampler.components))
-        shares = normalized(np.array(sampler.log_weights))
-        return (causes.uncrossed_modes(self.runner.model, groups, shares),)
+
+def _uncrossed(model: Model, calibration: Calibration) -> str:
+    sampler = calibration.sampler
+    groups = np.array_split(calibration.particles.positions, len(sampler.components))
+    return causes.uncrossed_modes(model, groups, normalized(np.array(sampler.log_weights)))
 
 
 def _causes(calibration: Calibration, found: Audit) -> tuple[str, ...]:
     """Give the calibration's warnings, and the audit's unless those already explain it."""
     explained = len(calibration.doubts) > calibration.walls
-    return (*calibration.doubts, *([] if explained else filter(None, found.faults.values())))
+    warnings = [] if explained else [fault.warning for fault in found.faults if fault.warning]
+    return (*calibration.doubts, *warnings)

@@ -59,11 +59,12 @@ def component_shortfall(draws: Draws, sampler: Sampler, size: int) -> float:
     return max(crossing_shortfall(labels == k, share, size) for k, share in enumerate(shares))
 
 
-def shortfall(draws: Draws, sampler: Sampler, diagnostics: Diagnostics, size: int) -> float:
+def shortfall(draws: Draws, diagnostics: Diagnostics, crossing: float, size: int) -> float:
     """Give the factor by which the chains seem too short for the diagnostics: 1 or less to pass.
 
-    `size` is the draws that were asked for. The excess of R-hat over 1 falls as 1 / ESS does. Few
-    draws may fail however far apart they are, so those that show no autocorrelation pass too.
+    `size` is the draws that were asked for, and `crossing` their `component_shortfall`. The excess
+    of R-hat over 1 falls as 1 / ESS does. Few draws may fail however far apart they are, so those
+    that show no autocorrelation pass too.
     """
     lp, ess = draws.stats["lp"], np.fmin(*diagnostics[:2])
     wanted = max(ESS_LIMIT, LEAST_EFFICIENCY * size)
@@ -75,7 +76,7 @@ def shortfall(draws: Draws, sampler: Sampler, diagnostics: Diagnostics, size: in
             return 0.0
     if factor <= 1 and slow_density(lp):
         factor = 2.0
-    return max(factor, component_shortfall(draws, sampler, size))
+    return max(factor, crossing)
 
 
 def next_stride(stride: int, factor: float, steps: float) -> int:

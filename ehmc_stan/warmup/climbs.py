@@ -10,24 +10,26 @@ from scipy.special import logit
 from ehmc_stan.core.arrays import Floats, Integers
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, new_points, new_target
-from ehmc_stan.kernels.trajectories import evaluated_points
+from ehmc_stan.kernels.points import evaluated_points
 from ehmc_stan.maps.inverse import unwrapped
 from ehmc_stan.maps.linear import identity
 from ehmc_stan.model.coordinates import flagged, is_interval
 from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.warmup import lbfgs
-from ehmc_stan.warmup.regions import BLOCK
 from ehmc_stan.warmup.workspace import Workspace
 from ehmc_stan.warmup.wraps import find_wraps
 
-# A climb ends once it gains less than this times √d, or after this many iterations.
-TOLERANCE, ITERATIONS = 0.005, 160
+# A climb ends once it gains less than this times √d, or after this many iterations. The third
+# number is enough from a start near known mass, whose scales are known.
+TOLERANCE, ITERATIONS, FEW_ITERATIONS = 0.005, 160, 32
 # Pairs of starts are uniform within ± these radii in turn. The first is Stan's. The second escapes
 # overflows with covariates of up to a thousand, and the others reach far modes and odd supports.
 RADII = (2.0, 0.001, 6.0, 20.0, 2.0, 200.0, 0.3, 12.0)
 # Starts are added until they have cost the first number of evaluations. While more than this share
 # of them ended at an optimum that no other did, they are added up to the second.
 FEWEST_EVALUATIONS, MOST_EVALUATIONS, UNSEEN_SHARE = 300, 60_000, 0.005
+# Fewer starts than this may all repeat one another by chance.
+MANY_STARTS = 32
 # The points between two optima at which a valley is looked for.
 BETWEEN = np.linspace(0, 1, 7)[1:-1, None]
 
@@ -181,7 +183,7 @@ class Search:
         starts may repeat by chance, so one more is counted among them, and among many optima.
         """
         counts = self.ends.counts[self.ends.endings == lbfgs.CONVERGED]
-        unseen = (counts == 1).sum() + (len(counts) > 2 or counts.sum() < BLOCK)
+        unseen = (counts == 1).sum() + (len(counts) > 2 or counts.sum() < MANY_STARTS)
         is_free = not (self.inits or self.work.plan.starts)
         return is_free and len(counts) > 1 and unseen > UNSEEN_SHARE * counts.sum()
 
@@ -202,7 +204,7 @@ class Search:
         optima = self.ends.positions
         if len(wraps := find_wraps(self.work.runner, optima[0])):
             self.under, self._ends = self.under._replace(wraps=wraps), []
-            self.add(np.vstack([optima, _random_starts(self.work, len(self.starts), BLOCK)]))
+            self.add(np.vstack([optima, _random_starts(self.work, len(self.starts), MANY_STARTS)]))
         while self.is_rough and self._add_within(MOST_EVALUATIONS):
             pass
 

@@ -14,7 +14,7 @@ from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.diagnostics import causes
-from ehmc_stan.kernels.trajectories import as_scored, evaluated_points
+from ehmc_stan.kernels.points import as_scored, evaluated_points
 from ehmc_stan.model.explanation import explain_wall
 from ehmc_stan.parallel.evaluation import evaluate_here
 from ehmc_stan.parallel.tasks import Runner, TaskContext

@@ -13,7 +13,7 @@ from ehmc_stan.maps.selection import thinned
 from ehmc_stan.model.coordinates import flagged, is_one_sided
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.tasks import Runner
-from ehmc_stan.warmup.climbs import TOLERANCE, climb
+from ehmc_stan.warmup.climbs import FEW_ITERATIONS, TOLERANCE, climb
 from ehmc_stan.warmup.regions import BLOCK, NEGLIGIBLE, Region
 
 # The states at which signs are compared. It also bounds the guesses, and the repairs of each.
@@ -73,7 +73,7 @@ def mirror_images(runner: Runner, region: Region, ends: list[Floats]) -> list[Re
     if not telling.any():
         return []
     start = np.where(signed, -1, 1) * positions[-1:]
-    opposite = runner.map(climb, [(start, None, TOLERANCE, BLOCK)])[0].positions
+    opposite = runner.map(climb, [(start, None, TOLERANCE, FEW_ITERATIONS)])[0].positions
     guesses = np.where(signed & (np.vstack([opposite, *ends]) * mean < 0), -1.0, 1.0)
     distinct = {s[telling].tobytes(): s for s in guesses[::-1] if s[telling].min() < 0}
     images = []

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,6 +36,14 @@ from ehmc_stan.warmup.workspace import Workspace
 # For each share of the mass that is uncovered, a radial move is this many times as likely.
 # HMC alone would enter such tails seldom and stay long, so most runs would give them too little.
 RADIAL_FOR_TAILS = 100.0
+
+
+class Discarded(NamedTuple):
+    """Why a run was discarded, and what it had cost."""
+
+    reasons: str
+    evaluations: int
+    seconds: float
 
 
 def calibrate(work: Workspace, inits: Starts | None) -> Calibration:
@@ -93,14 +101,21 @@ def refit(work: Workspace, old: Calibration) -> Calibration:
     return _explored(work, [region], Candidates([]))
 
 
-def recalibrate(work: Workspace, old: Calibration, regions: list[Region]) -> Calibration:
+def recalibrate(
+    work: Workspace, old: Calibration, regions: list[Region], run: Discarded
+) -> Calibration:
     """Calibrate again: each region from its share of a discarded run, or as it was found there.
 
     What the old calibration warned of still holds.
     """
-    work.warnings += old.doubts[old.walls :]
+    number, lost = old.findings.recalibrations + 1, old.choices.get("discarded_evaluations", 0)
+    work.choices = old.choices | {
+        f"discarded_run_{number}": run.reasons,
+        "discarded_evaluations": int(lost) + run.evaluations,
+    }
+    work.seconds = old.seconds | {"discarded": old.seconds.get("discarded", 0) + run.seconds}
+    work.history, work.warnings = list(old.history), list(old.doubts[old.walls :])
     new = _explored(work, regions, Candidates([]))
-    number = old.findings.recalibrations + 1
     findings = new.findings._replace(recalibrations=number, requested=old.findings.requested)
     return replace(new, findings=findings, choices=findings.record_in(new.choices))
 

@@ -23,7 +23,7 @@ from ehmc_stan.maps.selection import is_nonlinear, thinned
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.warmup import lbfgs
-from ehmc_stan.warmup.climbs import TOLERANCE, climb
+from ehmc_stan.warmup.climbs import FEW_ITERATIONS, TOLERANCE, climb
 from ehmc_stan.warmup.regions import BLOCK, NEGLIGIBLE, Region, excess, log_ratios, weighted
 from ehmc_stan.warmup.relabelling import relabellings
 
@@ -115,7 +115,9 @@ def suspects(
         starts += [line[heights.argmax()]] if heights.max() > -np.inf else []
     if starts:
         blocks = np.array_split(np.array(starts), min(len(starts), runner.width // 2))
-        ends = runner.map(climb, [(block, transport, TOLERANCE, BLOCK) for block in blocks])
+        ends = runner.map(
+            climb, [(block, transport, TOLERANCE, FEW_ITERATIONS) for block in blocks]
+        )
         tops = np.vstack([end.positions[end.endings == lbfgs.CONVERGED] for end in ends])
         found += [weighted(runner, transport, tops)[0]] if len(tops) else []
     return ScoredPoints.join(found)

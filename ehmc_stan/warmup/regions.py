@@ -21,8 +21,8 @@ from ehmc_stan.core.sampler import Component, Sampler
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.diagnostics.mixing import QUARTER_TURN
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS
+from ehmc_stan.kernels.points import as_scored, evaluate_under
 from ehmc_stan.kernels.radial import radial_chance
-from ehmc_stan.kernels.trajectories import as_scored, evaluate_under
 from ehmc_stan.maps.inverse import to_standard
 from ehmc_stan.maps.partition import constant_log_determinant, locate, make_partition
 from ehmc_stan.maps.selection import thinned
@@ -32,7 +32,8 @@ from ehmc_stan.warmup.edges import Edges
 
 # Mass whose logarithm is this far below the total is negligible: one draw of a default run.
 NEGLIGIBLE = 8.0
-# The points that an envelope's height or a mass is estimated from at a time.
+# The fewest points that a height, a mass or a mixing rate is estimated from. A share of less than
+# one in so many cannot be told from zero. No estimate uses more than the square of this.
 BLOCK = 32
 # Warm-up retries a path this often. Under a poor map, more would cost more than they teach.
 RETRIES = 2

@@ -17,7 +17,7 @@ from ehmc_stan.core.kernel import INTEGRATOR_NAMES, LEAPFROG, ROTATION, SPLIT, K
 from ehmc_stan.core.sampler import Sampler, plain_sampler
 from ehmc_stan.kernels.chains import ACCEPTANCE, RETRIES, STEPS, read_trace, run_chains
 from ehmc_stan.kernels.hmc import REFINEMENT
-from ehmc_stan.kernels.trajectories import evaluated_points
+from ehmc_stan.kernels.points import evaluated_points
 from ehmc_stan.maps.inverse import to_standard
 from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.warmup.regions import Region, sampler_of

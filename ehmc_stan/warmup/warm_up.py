@@ -18,7 +18,7 @@ from ehmc_stan.diagnostics import mixing
 from ehmc_stan.diagnostics.improper import check_flat, check_spread
 from ehmc_stan.diagnostics.mixing import QUARTER_TURN
 from ehmc_stan.kernels.chains import TRACED_NUMBERS, read_trace, run_chains
-from ehmc_stan.kernels.trajectories import evaluated_points
+from ehmc_stan.kernels.points import evaluated_points
 from ehmc_stan.maps import selection
 from ehmc_stan.maps.inverse import to_standard
 from ehmc_stan.maps.moments import match_moments
@@ -43,9 +43,9 @@ from ehmc_stan.warmup.workspace import Workspace
 
 # There are this many particles, or one for each job of the runner's width.
 FEWEST_PARTICLES = 8
-# A window has BLOCK transitions of each particle at first, or the first number where the Gaussian
-# did not fit. Windows double in length up to the second, or less for a light component.
-SHORTEST_WINDOW, LONGEST_WINDOW = 8, 1024
+# A window has the second number of transitions of each particle at first, or the first where the
+# Gaussian did not fit. Windows double in length up to the third, or less for a light component.
+SHORTEST_WINDOW, USUAL_WINDOW, LONGEST_WINDOW = 8, 32, 1024
 # A further window may cost this share of the run that is to follow.
 COST_SHARE = 0.25
 # A refit that leaves less than this share of the Fisher divergence has changed the map so much that
@@ -123,7 +123,7 @@ class _WarmUp:
         work, runner, region, size = self.work, self.work.runner, self.region, self.count * length
         sampler = sampler_of(self.regions, min(work.plan.retries, RETRIES))
         work.reporter.stage(f"Moving particles, round {len(work.history) + 1}", size)
-        traced = min(length, max(BLOCK, TRACED_NUMBERS // self.positions.size))
+        traced = min(length, max(USUAL_WINDOW, TRACED_NUMBERS // self.positions.size))
         jobs = [
             (sampler, self.regions.index(region), block, length, traced, work.stream())
             for block in np.array_split(self.positions, runner.width)
@@ -142,7 +142,7 @@ class _WarmUp:
         ess, is_long = region.efficiency * size, length > SHORTEST_WINDOW
         work.history.append(Round("move", 1.0, ess, size, runner.evaluations))
         region.has_mixed = is_long and ess >= max(BLOCK, 2 * self.count)
-        if not region.has_mixed and len(self.regions) == 1 and length >= BLOCK:
+        if not region.has_mixed and len(self.regions) == 1 and length >= USUAL_WINDOW:
             check_flat(runner, read_trace(trace).flattened())
         self.renewal = mixing.slowest_renewal(positions) if region.efficiency < SLOW else None
         sample = read_trace(np.hstack([*self.trace, trace])).flattened()
@@ -181,7 +181,7 @@ def warm_up(work: Workspace, regions: Sequence[Region], region: Region) -> None:
         work.runner,
         work.runner.model.dimension,
     )
-    length, idle = BLOCK if region.evenness >= FITTING else SHORTEST_WINDOW, 0
+    length, idle = USUAL_WINDOW if region.evenness >= FITTING else SHORTEST_WINDOW, 0
     length = max(SHORTEST_WINDOW, length * FEWEST_PARTICLES // state.count)
     while True:
         # Under a poor map, a refit does more than long paths would.
@@ -204,9 +204,9 @@ def warm_up(work: Workspace, regions: Sequence[Region], region: Region) -> None:
         pays = may_gain and state.count * length <= COST_SHARE * region.transitions
         is_spent = runner.evaluations + 2 * cost > (work.plan.calibration_budget or np.inf)
         # A map that was fitted to moments is confirmed by a window after the first.
-        is_confirmed &= not region.edges.found or length > 2 * BLOCK
+        is_confirmed &= not region.edges.found or length > 2 * USUAL_WINDOW
         is_done, effort = region.has_mixed and is_confirmed and not pays, state.effort()
-        if is_done or is_spent or length > max(BLOCK, effort * LONGEST_WINDOW):
+        if is_done or is_spent or length > max(USUAL_WINDOW, effort * LONGEST_WINDOW):
             break
     widening = 1 + WIDENING * np.sqrt(min(region.divergence, 1) / dimension)
     region.transport = region.transport._replace(scale=widening * region.transport.scale)

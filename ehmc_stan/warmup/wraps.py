@@ -53,7 +53,7 @@ def _wraps_among(runner: Runner, position: Floats, index: Integers) -> list[tupl
 def find_wraps(runner: Runner, position: Floats) -> Records:
     """Give the wraps for the mode at this point."""
     found = []
-    for index in declared(runner.model, is_interval):
+    for index in declared(runner.model, is_interval).values():
         index = index[np.argsort(-abs(position[index]))]  # those nearest to a bound first
         if first := _wraps_among(runner, position, index[:TRIED]):
             found += first + _wraps_among(runner, position, index[TRIED:])

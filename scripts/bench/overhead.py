@@ -20,7 +20,7 @@ from bench.tables import geometric_mean, print_table
 from ehmc_stan.core.kernel import make_kernel
 from ehmc_stan.core.sampler import plain_sampler
 from ehmc_stan.kernels import chains
-from ehmc_stan.kernels.trajectories import evaluated_points
+from ehmc_stan.kernels.points import evaluated_points
 from ehmc_stan.maps.linear import linear_map
 from ehmc_stan.model import runtime_copies
 from ehmc_stan.model.loading import load_model

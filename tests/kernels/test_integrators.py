@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
+from dynamics import advance
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from targets import MODES, PROGRAMS, Target, identity, open_context, random_map
 
 from ehmc_stan.core.kernel import LEAPFROG, SPLIT
 from ehmc_stan.kernels.phase_space import V, Z
-from ehmc_stan.kernels.trajectories import evaluated_points, follow
+from ehmc_stan.kernels.points import evaluated_points
 
 quick = settings(max_examples=25, derandomize=True, deadline=None, database=None)
 seeds = st.integers(0, 2**32 - 1)
@@ -27,8 +28,8 @@ def flow(transport, states, integrator, step_size, steps, target=MODES):
     context = open_context(target)
     points = evaluated_points(context, transport, states[:, :2])
     points[:, V, :2] = states[:, 2:]
-    paths = follow(context, transport, points, integrator, step_size, steps, 2)
-    return np.hstack([points[:, Z, :2], points[:, V, :2]]), paths[:, 1, -1] - paths[:, 0, -1]
+    changes = advance(context, transport, points, step_size, steps, integrator)
+    return np.hstack([points[:, Z, :2], points[:, V, :2]]), changes
 
 
 def case(seed, count=1):

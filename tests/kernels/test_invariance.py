@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from dynamics import advance
 from scipy import stats
 from targets import FUNNEL, HALF_FUNNEL, MODES, identity, open_context, random_map
 
@@ -9,7 +10,7 @@ from ehmc_stan.core.kernel import LEAPFROG, ROTATION, SPLIT, make_kernel
 from ehmc_stan.core.sampler import Component, Sampler, plain_sampler
 from ehmc_stan.kernels import chains
 from ehmc_stan.kernels.phase_space import THETA, V, new_points
-from ehmc_stan.kernels.trajectories import evaluated_points, follow
+from ehmc_stan.kernels.points import evaluated_points
 from ehmc_stan.maps.inverse import to_standard
 from ehmc_stan.maps.partition import locate, make_partition
 from ehmc_stan.native.control import EVALUATIONS
@@ -165,7 +166,7 @@ def test_the_check_fails_when_every_path_is_accepted():
     context, rng, transport = open_context(FUNNEL), np.random.default_rng(1), identity(3)
     points = evaluated_points(context, transport, FUNNEL.draw(CHAINS, rng))
     points[:, V, :3] = rng.standard_normal((CHAINS, 3))
-    follow(context, transport, points, LEAPFROG, 0.5, 1, 2)
+    advance(context, transport, points, 0.5)
     assert worst_error(FUNNEL, points[:, THETA, :3]) > 3 * BOUND
 
 

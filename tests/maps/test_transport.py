@@ -6,7 +6,7 @@ from targets import FUNNEL, open_context, random_map
 
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.kernels.phase_space import DENSITY, LP, NUMBERS, SCORE, THETA, G
-from ehmc_stan.kernels.trajectories import evaluated_points
+from ehmc_stan.kernels.points import evaluated_points
 from ehmc_stan.maps import linear, selection
 from ehmc_stan.maps.inverse import standardize
 from ehmc_stan.maps.linear_fit import fit_linear

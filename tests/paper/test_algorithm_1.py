@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from dynamics import advance
 from gaussians import COVARIANCE, DATA, MEAN, PROGRAM, SCALES, WALLED, open_runner
 from targets import context_of, random_map
 
@@ -12,8 +13,8 @@ from ehmc_stan.core.kernel import SPLIT
 from ehmc_stan.core.particles import Particles
 from ehmc_stan.core.plan import Plan
 from ehmc_stan.core.reporter import Reporter
-from ehmc_stan.kernels.phase_space import V
-from ehmc_stan.kernels.trajectories import evaluated_points, follow
+from ehmc_stan.kernels.phase_space import THETA, V
+from ehmc_stan.kernels.points import evaluated_points
 from ehmc_stan.maps import linear
 from ehmc_stan.maps.inverse import to_standard
 from ehmc_stan.paper import stopping_rules
@@ -132,10 +133,11 @@ def test_a_nonlinear_map_stays_fixed_and_turns_in_the_models_space(runner):
     )
     points[:, V, :3] = first_velocities()
     for point, size, length in zip(points, kernel.step_sizes, kernel.lengths, strict=True):
-        start = follow(context, given, point[None], stops=1)[0, 0, :3]
+        start = point[THETA, :3].copy()
         for step in range(1, length + 1):
-            follow(context, given, point[None], step_size=size, stride=1, stops=2)
-            here, ahead = follow(context, given, point[None].copy(), 0, 1e-7, 1, 2)[0, :, :3]
+            advance(context, given, point[None], size)
+            advance(context, given, further := point[None].copy(), 1e-7)
+            here, ahead = point[THETA, :3], further[0, THETA, :3]
             assert ((here - start) @ (ahead - here) < 0) == (step == length)
 
 

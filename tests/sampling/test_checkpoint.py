@@ -19,6 +19,7 @@ from ehmc_stan.core.particles import Round
 from ehmc_stan.parallel.journal import Entry, Journal
 from ehmc_stan.parallel.threads import ThreadRunner
 from ehmc_stan.sampling import checkpoint
+from ehmc_stan.sampling.audit import Fault
 from ehmc_stan.sampling.run import Sampling
 from ehmc_stan.storage import checkpoint_file
 
@@ -75,7 +76,7 @@ def test_every_saved_state_leads_to_the_unbroken_run(
 
         def failing_once(sampling, progress, *rest):
             found = real(sampling, progress, *rest)
-            return found if progress.discarded else found._replace(faults={"a test": ""})
+            return found if progress.discarded else found._replace(faults=[Fault("a test")])
 
         monkeypatch.setattr(Sampling, "_audit", failing_once)
     program, path = write_model(TWO_MODES), tmp_path / "run"

@@ -10,7 +10,7 @@ from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.sampler import Sampler
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.core.weights import normalized
-from ehmc_stan.kernels.trajectories import as_scored, evaluate_under
+from ehmc_stan.kernels.points import as_scored, evaluate_under
 from ehmc_stan.maps import linear
 from ehmc_stan.maps.inverse import to_standard
 from ehmc_stan.maps.partition import locate, make_partition
