@@ -5,6 +5,7 @@ the conditions around one. The analysis ignores the order of statements, and tak
 function together. So it may call a fixed value varying, but never the reverse.
 """
 
+import re
 from functools import cached_property
 
 from ehmc_stan.language import tree as t
@@ -22,6 +23,7 @@ from ehmc_stan.language.traversal import (
 Control = t.If | t.While | t.For | t.ForEach
 
 _SIZES = ("size", "rows", "cols", "dims", "num_elements")
+_PERIODIC = re.compile(r"sin|cos|tan|fmod|polar|gp_periodic_cov|von_mises_.*")
 
 
 def may_branch(tree: t.Tree) -> bool:
@@ -73,6 +75,12 @@ class Dependence:
     def decisions(self) -> list[t.Node]:
         """What may take another course: branches, conditional operators and indices."""
         return [node for node in reachable(*self.statements) if self._decides(node)]
+
+    @cached_property
+    def is_periodic(self) -> bool:
+        """Whether a periodic function is taken of something that varies."""
+        calls = (node for node in reachable(*self.statements) if isinstance(node, t.Call))
+        return any(_PERIODIC.fullmatch(call.name) and self.varies(call) for call in calls)
 
     def _decides(self, node: t.Node) -> bool:
         match node:

@@ -14,7 +14,7 @@ from ehmc_stan.model.model import Model
 # A step costs about as much as this many further coordinates would.
 STEP_OVERHEAD = 50
 # For each number of the sample: a linear map, a sparse layer, and nodes.
-LINEAR_STEPS, SPARSE_STEPS, NODE_STEPS = 6, 4, 40
+LINEAR_STEPS, SPARSE_STEPS, NODE_STEPS = 6, 4, 80
 # For each number of a kept draw: constraining, storing and diagnosing it.
 DRAW_STEPS = 4
 # In every leapfrog step: a number that vector instructions pass over, one that is reached by its

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ehmc_stan.core.particles import ScoredPoints
+from ehmc_stan.core.request import DEFAULT_DRAWS
 from ehmc_stan.core.settings import Metric
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.maps.inverse import standardize, undo_nonlinear, unwrapped
@@ -154,7 +155,9 @@ class MapFitter:
                 best = min(best, judged(current), key=self._loss)
             points = min(cut, MOST_POINTS)
             wanted = nonlinear and settled and cut >= FEWEST_POINTS and best.divergence > EXACT
-            if wanted and self._may_pay("nodes", NODE_STEPS * points, 0, run_cost):
+            # Nodes can shorten only the run that the best map so far would leave.
+            left = run_cost * np.sqrt(np.fmin(1, best.divergence / (before.divergence + EXACT)))
+            if wanted and self._may_pay("nodes", NODE_STEPS * points, 0, max(left, DEFAULT_DRAWS)):
                 fresh = judged(fit_nonlinear(base.transport, thinned(training, points)))
                 if layer and base is linear:
                     self._nodes_suffice = fresh.loss < SPARSE_BASE * linear.loss

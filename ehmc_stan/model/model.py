@@ -190,6 +190,11 @@ class Model:
         return self.backend == EMBEDDED and self.program is not None and optimized
 
     @cached_property
+    def is_periodic(self) -> bool:
+        """Whether the density may have a periodic function of a parameter, and so aliases."""
+        return self.reference is None or self.reference.density_flow.is_periodic
+
+    @cached_property
     def can_be_limited(self) -> bool:
         """Whether `limited` would change anything. A compiled model would need another build."""
         return self.backend == EMBEDDED and bool(self.program and open_ended(self.program.tree))

@@ -16,6 +16,7 @@ from ehmc_stan.maps.linear import identity
 from ehmc_stan.model.coordinates import flagged, is_interval
 from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.warmup import lbfgs
+from ehmc_stan.warmup.regions import NEGLIGIBLE
 from ehmc_stan.warmup.workspace import Workspace
 from ehmc_stan.warmup.wraps import find_wraps
 
@@ -30,6 +31,8 @@ RADII = (2.0, 0.001, 6.0, 20.0, 2.0, 200.0, 0.3, 12.0)
 FEWEST_EVALUATIONS, MOST_EVALUATIONS, UNSEEN_SHARE = 300, 60_000, 0.005
 # Fewer starts than this may all repeat one another by chance.
 MANY_STARTS = 32
+# Once this many climbs reach an optimum, a basin of half its size is missed once in 50.
+ENOUGH_ARRIVALS = 8
 # The points between two optima at which a valley is looked for.
 BETWEEN = np.linspace(0, 1, 7)[1:-1, None]
 
@@ -181,11 +184,21 @@ class Search:
 
         The share of the starts that lead to one is about the share that found theirs alone. A few
         starts may repeat by chance, so one more is counted among them, and among many optima.
+
+        Mixtures and hidden Markov models have countless poor optima, which do not count once
+        each high one has been reached often. That says nothing of a period's aliases, whose basins
+        may be minute beside that of a trend.
         """
-        counts = self.ends.counts[self.ends.endings == lbfgs.CONVERGED]
+        optima = self.ends.take(np.flatnonzero(self.ends.endings == lbfgs.CONVERGED))
+        counts, heights = optima.counts, optima.log_densities
+        if self.inits or self.work.plan.starts or not len(counts):
+            return False
+        rarest = counts[heights > heights[0] - NEGLIGIBLE].min()
+        is_settled = len(counts) == 1 or rarest >= ENOUGH_ARRIVALS
+        if is_settled and not self.work.runner.model.is_periodic:
+            return False
         unseen = (counts == 1).sum() + (len(counts) > 2 or counts.sum() < MANY_STARTS)
-        is_free = not (self.inits or self.work.plan.starts)
-        return is_free and len(counts) > 1 and unseen > UNSEEN_SHARE * counts.sum()
+        return bool(unseen > UNSEEN_SHARE * counts.sum())
 
     def begin(self) -> "Search":
         """Climb from the starts that were asked for, or from as many as cost little."""

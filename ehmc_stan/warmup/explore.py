@@ -19,7 +19,7 @@ from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.warmup.climbs import Search
 from ehmc_stan.warmup.gaussian import fit_gaussian, narrow_at
-from ehmc_stan.warmup.initialize import FITTING, ROUGH_FIT, Candidates, further_modes, promising
+from ehmc_stan.warmup.initialize import FITTING, ROUGH_FIT, Candidates, further_modes, rivals
 from ehmc_stan.warmup.mirrors import mirror_images
 from ehmc_stan.warmup.probes import Shells, shells_around, suspects, tail_points
 from ehmc_stan.warmup.regions import (
@@ -41,6 +41,9 @@ TEST_CHAINS = 4
 MOST_COMPONENTS = 24
 # Mass that the chains lack is warned of above this share, 10 draws of a default run.
 NOTABLE_SHARE = 0.0025
+# A candidate's Gaussian may miss this many times the log mass that the heaviest region's missed.
+# Two fits at one mode differ by a tenth, and at twice as much the necks of funnels get warmed up.
+SHORTFALLS = 1.25
 
 
 def run_from(
@@ -71,9 +74,14 @@ def is_apart(work: Workspace, regions: Sequence[Region], points: ScoredPoints) -
 
 
 def matters(regions: Sequence[Region], candidate: Region) -> bool:
-    """A mode's Gaussian may fall short of its mass by as much as the heaviest envelope is loose."""
-    shortfall = heaviest(regions).looseness * candidate.is_mode
-    return candidate.log_mass + shortfall >= log_total(regions) - NEGLIGIBLE
+    """Tell whether a region may have mass, if its Gaussian is about as poor as the heaviest's was.
+
+    With many correlated coordinates that misses by hundreds. A mode's may also fall short by as
+    much as the heaviest envelope is loose.
+    """
+    base = heaviest(regions)
+    margin = SHORTFALLS * base.shortfall + base.looseness * candidate.is_mode
+    return candidate.log_mass + margin * (not candidate.is_warm) >= log_total(regions) - NEGLIGIBLE
 
 
 def candidates_at(
@@ -138,8 +146,8 @@ class Exploration:
             return []
         self._admit(mirror_images(runner, region, list(search.ends.positions) if search else []))
         points = suspects(runner, self._known, region, self.shells[region])
-        if search and len(self.shells) == 1 and len(optima := promising(search).positions) > 1:
-            points = ScoredPoints.join([evaluate(runner, optima), points])
+        if search and len(self.shells) == 1 and len(ends := rivals(search, region)) > 1:
+            points = ScoredPoints.join([evaluate(runner, ends), points])
         found = candidates_at(work, self._known, points)
         modes = [c for c in found if c.evenness >= FITTING and matters(self.regions, c)]
         if search and modes and not search.is_exhausted:
@@ -197,6 +205,8 @@ class Exploration:
             if first:
                 raise
         if first:
+            if cold.tails is None and not cold.was_sampled:
+                region.shortfall = max(0.0, region.log_mass - cold.log_mass - region.looseness)
             return
         base = heaviest([r for r in others if r.is_warm])
         if not region.has_mixed and cold.evenness > ROUGH_FIT:
@@ -216,8 +226,7 @@ class Exploration:
                 return
         if not region.has_mixed and base.has_mixed:
             self.regions, self.unsampled = others, [*self.unsampled, region]
-        least = log_total(self.regions) - NEGLIGIBLE
-        self.regions = [r for r in self.regions if r.log_mass >= least]
+        self.regions = [r for r in self.regions if matters(self.regions, r)]
 
     def _warn(self) -> None:
         model, sampled = self.work.runner.model, heaviest(self.regions).states.positions

@@ -111,6 +111,19 @@ def promising(search: Search) -> Ends:
     return optima.take(slice(min(count, MOST_CANDIDATES)))
 
 
+def _densest(region: Region) -> float:
+    """Give the most that the log density can be at a mode like this one. A neck's is far more."""
+    return float(region.states.log_densities.max() + NEGLIGIBLE + len(region.transport.shift))
+
+
+def rivals(search: Search, region: Region) -> Floats:
+    """Give the optima that may matter, and the ends of unfinished climbs as high as a mode."""
+    ends, lowest = search.ends, region.states.log_densities.max()
+    is_level = (lowest < ends.log_densities) & (ends.log_densities < _densest(region))
+    unfinished = ends.positions[is_level & (ends.endings == lbfgs.UNFINISHED)]
+    return np.vstack([promising(search).positions, unfinished])[:MOST_CANDIDATES]
+
+
 def _at_optima(work: Workspace, optima: Ends) -> list[Region]:
     regions = []
     for n, (position, scale) in enumerate(zip(optima.positions, optima.scales, strict=True)):
@@ -144,10 +157,9 @@ def further_modes(work: Workspace, search: Search, first: Region) -> list[Region
 
     Optima far denser than a region that outweighs them, such as necks, need no counting.
     """
-    densest = first.states.log_densities.max() + NEGLIGIBLE + len(first.transport.shift)
     if search.is_exhausted or not search.is_rough:
         return []
-    if not first.is_mode and search.ends.log_densities[0] > densest:
+    if not first.is_mode and search.ends.log_densities[0] > _densest(first):
         return []
     search.exhaust()
     if search.is_rough and (counts := search.ends.counts)[0] <= 2 < len(counts):

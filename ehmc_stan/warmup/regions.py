@@ -49,6 +49,7 @@ class Region:
         log_mass: Up to a constant that all regions share.
         log_height: That of its envelope, on the same scale.
         evenness: The ESS of its first importance weights, as a share of the points.
+        shortfall: How far its first Gaussian's log mass fell short of that after the warm-up.
         is_mode: Whether it was fitted at an optimum that a valley parts from the others.
         was_sampled: Whether its states are the draws of a run.
         good_enough: A Fisher divergence that needs no improving.
@@ -65,6 +66,7 @@ class Region:
     log_height: float = 0.0
     evenness: float = 1.0
     kernel: Kernel = field(default_factory=lambda: make_kernel([QUARTER_TURN], [1], None, SPLIT))
+    shortfall: float = 0.0
     is_mode: bool = False
     is_warm: bool = False
     was_sampled: bool = False

@@ -33,6 +33,7 @@ from ehmc_stan.warmup.regions import (
     SLOW,
     Region,
     envelope_height,
+    heaviest,
     log_total,
     sampler_of,
     shares_at,
@@ -89,6 +90,7 @@ class _WarmUp:
         steps = round((1 + min(region.divergence, BLOCK**2)) ** 0.25)
         self.path, self.trace = Path(SPLIT, QUARTER_TURN, steps), list[Floats]()
         self.renewal: Renewal | None = None
+        self.before = runner.evaluations
         self.failures = np.empty((0, 2, runner.model.dimension))
 
     def interior(self, states: ScoredPoints) -> ScoredPoints:
@@ -171,7 +173,11 @@ class _WarmUp:
             return 1.0
         region, work = self.region, self.work
         region.log_mass, gap = weigh(work.runner, self.regions, region, work.rng)
-        return float(min(1.0, np.exp((region.log_mass + gap - log_total(self.regions)) / 2)))
+        if region.log_mass == -np.inf:
+            return 0.0
+        if work.runner.evaluations - self.before > heaviest(self.regions).run_cost:
+            gap = 0.0  # mass that a poor map may hide is worth no more than a run
+        return float(np.exp(min(0.0, region.log_mass + gap - log_total(self.regions)) / 2))
 
 
 def warm_up(work: Workspace, regions: Sequence[Region], region: Region) -> None:

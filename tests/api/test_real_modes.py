@@ -98,3 +98,14 @@ def test_mass_where_the_gradient_is_not_a_number_ends_the_call_with_the_point(wr
           [1999, 2000.5, 2001, 1998.7, 2000.2] ~ logistic(middle, s); }""")
     with pytest.raises(EhmcError, match=r"gradient is not a number.*at middle = \d+.*, s = 2\."):
         sample(program)
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_second_mode_is_kept_where_a_first_gaussian_misses_most_of_its_mass(write_model, seed):
+    """A Gaussian with few correlations has e⁻¹⁰⁰ of the mass of so long a series."""
+    program = write_model("""parameters { real s; vector[400] x; }
+        model { target += log_mix(0.3, normal_lpdf(s | -1.5, 0.3), normal_lpdf(s | 1, 0.15));
+          x[1] ~ normal(1, 1); x[2:400] ~ normal(0.98 * x[1:399] + 0.002 * s^2, 0.2); }""")
+    result, messages = sample(program, seed=seed)
+    assert_share(result["posterior"]["s"].values < 0, 0.3)
+    assert not messages

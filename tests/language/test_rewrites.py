@@ -201,3 +201,12 @@ def test_dependence_follows_assignments_conditions_and_calls():
     flow = Dependence(Program(code, "").tree, t.MODEL)
     assert {symbol.name for symbol in flow.guarded} == {"r", "early"}
     assert {symbol.name for symbol in flow.varying} == {"a", "b", "u", "r", "early", "late"}
+
+
+@pytest.mark.parametrize(
+    ("term", "is_periodic"), [("a * sin(y[1])", False), ("sin(a * y[1])", True), ("f(a)", True)]
+)
+def test_a_periodic_function_counts_only_if_it_takes_a_parameter(term, is_periodic):
+    functions = "functions { real f(real x) { return cos(2 * x); } }"
+    code = f"{functions} {HEAD} model {{ target += {term}; }}"
+    assert Dependence(Program(code, "").tree, t.MODEL).is_periodic == is_periodic

@@ -180,6 +180,6 @@ def test_a_kind_of_fit_that_does_not_pay_is_soon_left_out(monkeypatch):
         x = rng.logistic(size=(200, 300))
         sample = ScoredPoints(x, -np.tanh(x / 2), np.zeros(len(x)))
         with np.errstate(all="ignore"):
-            transport = fitter.fit(sample, True, transport, run_cost=20_000).transport
+            transport = fitter.fit(sample, True, transport, run_cost=40_000).transport
     assert len(fits) == 2
     assert not len(transport.stretch) and not selection.is_nonlinear(transport)

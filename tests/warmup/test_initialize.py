@@ -50,6 +50,16 @@ def test_a_rough_landscape_gets_starts_until_its_optima_are_seen(write_model):
     assert not search.is_rough and len(search.ends.counts) >= 30  # of 32
 
 
+@pytest.mark.parametrize(("faint", "is_rough"), [("x", False), ("sin(x)", True)])
+def test_poor_optima_prolong_the_search_only_if_they_may_be_aliases(write_model, faint, is_rough):
+    code = f"""parameters {{ real x; }} model {{ real k = round(x / 10);
+        target += -square(x - 10 * k) - 100 * abs(k) + 1e-6 * {faint}; }}"""
+    with open_runner(write_model(code), {}) as runner:
+        search = Search(workspace(runner), None)
+        search.add(np.append(np.linspace(-3, 3, 20), [21, 31, 41])[:, None])
+    assert list(search.ends.counts) == [20, 1, 1, 1] and search.is_rough == is_rough
+
+
 def test_rounding_noise_is_no_optimum(write_model):
     code = """parameters { real a; }
         model { target += lgamma(2 * exp(a)) - 2 * lgamma(exp(a)) - 2 * exp(a) * log2() - a^2; }"""
