@@ -130,15 +130,28 @@ def no_density(where: str, reason: str) -> str:
     )
 
 
-def earlier_divergences(model: Model, sampled: Floats, positions: Floats) -> str:
-    """Tell of points at which a discarded run diverged, and which the kept run cannot handle."""
+def _furthest(model: Model, sampled: Floats, positions: Floats) -> str:
+    """Name the parameters in which some points lie furthest from a sample."""
     low, middle, high = np.quantile(_constrained(model, sampled), SPREAD, axis=0)
     distances = abs(_constrained(model, positions) - middle).max(axis=0) / (high - low)
+    return _name_largest(model, distances)
+
+
+def earlier_divergences(model: Model, sampled: Floats, positions: Floats) -> str:
+    """Tell of points at which a discarded run diverged, and which the kept run cannot handle."""
     return (
         "A first run of the chains, which was discarded, had divergent transitions where "
-        f"{_name_largest(model, distances)} lay furthest out. The kept run had none, but its "
+        f"{_furthest(model, sampled, positions)} lay furthest out. The kept run had none, but its "
         "chains fail there too, so that region may be wrongly weighted. Reparameterize these "
         f"parameters or give them firmer priors, and {_COMPARE}."
+    )
+
+
+def rounding_noise(model: Model, sampled: Floats, positions: Floats) -> str:
+    return (
+        f"The chains strayed so far in {_furthest(model, sampled, positions)} that the log density "
+        "is mostly rounding error, and their draws from there are wrong. Give these parameters "
+        "firmer priors or wide bounds."
     )
 
 

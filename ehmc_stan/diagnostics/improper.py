@@ -6,7 +6,6 @@ from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import DensityError
 from ehmc_stan.core.messages import name_flagged
 from ehmc_stan.core.particles import ScoredPoints
-from ehmc_stan.kernels.noise import NOISE
 from ehmc_stan.maps.linear_fit import DENSE_DIMENSION
 from ehmc_stan.maps.selection import thinned
 from ehmc_stan.model.model import Model
@@ -19,8 +18,8 @@ FARTHEST = 1e20
 # just below that counts as infinite if some constrained value exceeds HUGE.
 OVERFLOW, HUGE = np.log(np.finfo(float).max), 1e290
 # A direction is flat if the log density is the same this many conditional standard deviations away.
-# Further out, rounding would change it.
-FLAT_DISTANCE = 1e7
+# Further out, rounding would change it by more than the second number.
+FLAT_DISTANCE, NOISE = 1e7, 0.01
 
 
 def check_spread(model: Model, center: Floats, scale: Floats) -> None:
@@ -63,6 +62,9 @@ def check_flat(runner: Runner, sample: ScoredPoints) -> None:
     # In a funnel's neck the conditional scales are minute, so the step has a least size too.
     step *= max(1, np.sqrt(FLAT_DISTANCE) / abs(step).max())
     far = evaluate(runner, positions[0] + np.array([step, -step])).log_densities
+    if not np.isfinite(far).any():  # along logarithms the ridge can be followed only so far
+        step *= OVERFLOW / 4 / abs(step).max()
+        far = evaluate(runner, positions[0] + np.array([step, -step])).log_densities
     if (abs(far - densities[0]) < NOISE).all():
         flagged = np.isin(np.arange(len(step)), columns[abs(vectors[null]).max(axis=0) > NOISE**2])
         raise DensityError(

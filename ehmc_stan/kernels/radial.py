@@ -9,13 +9,22 @@ import math
 
 import numpy as np
 
-from ehmc_stan.kernels.noise import is_noise
-from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, Target, Z, copy_point, evaluate_point
+from ehmc_stan.kernels.phase_space import (
+    DENSITY,
+    LP,
+    NUMBERS,
+    Target,
+    Z,
+    copy_point,
+    evaluate_point,
+)
 from ehmc_stan.native.jit import Matrix, inner
 
 # The logarithm of the factor is at most this, so the radius can change twelvefold. It is halved
 # in a program with a solver, which takes very long so far out.
 LARGEST_LOG_FACTOR = 2.5
+# A move by less than this has no room for a valley.
+SHORT_LOG_FACTOR = 0.5
 # Radial moves get this share of the gradients, unless the tails are heavy.
 RADIAL_SHARE = 0.04
 
@@ -23,6 +32,25 @@ RADIAL_SHARE = 0.04
 def radial_chance(steps: float) -> float:
     """Give the chance of a radial move before a transition of this many gradients."""
     return min(1.0, RADIAL_SHARE * steps)
+
+
+@inner
+def _evaluate_scaled(target: Target, point: Matrix, log_factor: float, scaled: Matrix) -> None:
+    factor = math.exp(log_factor)
+    for i in range(point.shape[1] - 2):
+        scaled[Z, i] = factor * point[Z, i]
+    evaluate_point(target, scaled)
+
+
+@inner
+def _lies_between(middle: Matrix, first: Matrix, second: Matrix) -> bool:
+    """Tell whether a point is no peak between two others, and no valley.
+
+    A valley is looked for in the model's own density, since a map's Jacobian can fill one.
+    """
+    density, lp = middle[NUMBERS, DENSITY], middle[NUMBERS, LP]
+    is_peak = density > first[NUMBERS, DENSITY] and density > second[NUMBERS, DENSITY]
+    return not is_peak and (lp >= first[NUMBERS, LP] or lp >= second[NUMBERS, LP])
 
 
 @inner
@@ -36,14 +64,18 @@ def radial_move(
 ) -> None:
     """Propose e^s·z, for a symmetric s of up to ± reach. The map's Jacobian is e^(s·d).
 
-    A long move may reach where the density is rounding error. It is taken to be zero there.
+    A move is made only if the density falls from its inner end to its outer, as it does in a tail.
+    What lies beyond a valley may be rounding noise, and is left to the exploration, which can tell.
+    Both ends pass or fail that test alike, so the move stays reversible.
     """
     dimension, uniform = point.shape[1] - 2, 2.0 * rng.random() - 1.0
     log_factor = reach * uniform * abs(uniform)  # small ones are the most likely
-    factor = math.exp(log_factor)
-    for i in range(dimension):
-        proposal[Z, i] = factor * point[Z, i]
-    evaluate_point(target, proposal)
-    gain = proposal[NUMBERS, DENSITY] - point[NUMBERS, DENSITY] + dimension * log_factor
-    if math.log(rng.random()) < gain and not (factor > 2 and is_noise(target, proposal, spare)):
-        copy_point(proposal, point)
+    _evaluate_scaled(target, point, log_factor, proposal)
+    rise = proposal[NUMBERS, DENSITY] - point[NUMBERS, DENSITY]
+    if rise * log_factor > 0.0 or not math.log(rng.random()) < rise + dimension * log_factor:
+        return
+    if abs(log_factor) > SHORT_LOG_FACTOR:
+        _evaluate_scaled(target, point, log_factor / 2, spare)
+        if not _lies_between(spare, point, proposal):
+            return
+    copy_point(proposal, point)

@@ -13,10 +13,13 @@ from ehmc_stan.core.sampler import Sampler
 from ehmc_stan.diagnostics import causes
 from ehmc_stan.kernels.chains import DIVERGING
 from ehmc_stan.maps.selection import thinned
+from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.sampling.kept_run import KeptChains
 from ehmc_stan.sampling.progress import Progress
+from ehmc_stan.storage.calibration import Calibration
 from ehmc_stan.warmup import edges
 from ehmc_stan.warmup.explore import NOTABLE_SHARE, TEST_CHAINS, candidates_at, is_apart, run_from
+from ehmc_stan.warmup.noise import in_noise, peaks_in_noise
 from ehmc_stan.warmup.probes import suspects
 from ehmc_stan.warmup.regions import (
     BLOCK,
@@ -41,10 +44,14 @@ class Fault(NamedTuple):
 
 
 class Audit(NamedTuple):
-    """The components with their draws and any new mass, and what is wrong with the run."""
+    """The components with their draws and any new mass, and what is wrong with the run.
+
+    `divergences` are points from which it diverged, and which a later run must get by.
+    """
 
     regions: list[Region]
     faults: list[Fault]
+    divergences: Floats
 
 
 def _regions(work: Workspace, sampler: Sampler, states: ScoredPoints, stride: int) -> list[Region]:
@@ -82,11 +89,24 @@ def _diverges_from(work: Workspace, sampler: Sampler, positions: Floats) -> bool
     return bool(chains.statistics[:, :, DIVERGING].any())
 
 
+def _strayed(work: Workspace, calibration: Calibration, starts: Floats) -> Audit | None:
+    """Give the audit of a run that diverged within rounding noise. Its draws can teach nothing."""
+    runner, states = work.runner, evaluate(work.runner, calibration.particles.positions)
+    noisy = starts[[in_noise(runner, start) for start in starts]]
+    if not len(noisy) or peaks_in_noise(runner, states):
+        return None
+    fault = Fault("rounding noise", causes.rounding_noise(runner.model, states.positions, noisy))
+    return Audit(_regions(work, calibration.sampler, states, 1), [fault], starts[:0])
+
+
 def audit(work: Workspace, progress: Progress, chains: KeptChains) -> Audit:
     """Look for walls and missed mass, and for what discarded runs saw and this one does not."""
     runner, model, calibration = work.runner, work.runner.model, progress.calibration
     sampler, states, faults = calibration.sampler, chains.trace.flattened(), list[Fault]()
     divergences = int(chains.output.statistics[:, :, DIVERGING].sum())
+    starts = chains.output.failures[np.isfinite(chains.output.failures[:, 0]).all(axis=1), 0]
+    if len(starts) and (strayed := _strayed(work, calibration, starts[:TEST_CHAINS])):
+        return strayed
     regions = _regions(
         work, sampler, states, chains.stride * calibration.kernel.transitions_per_draw
     )
@@ -107,4 +127,4 @@ def audit(work: Workspace, progress: Progress, chains: KeptChains) -> Audit:
     elif len(earlier := progress.divergences) and _diverges_from(work, sampler, earlier):
         warning = causes.earlier_divergences(model, states.positions, earlier)
         faults.append(Fault("earlier divergences", warning, is_in_this_run=False))
-    return Audit(regions + missed, faults)
+    return Audit(regions + missed, faults, starts)

@@ -172,16 +172,12 @@ class Sampling:
 
     def _discard(self, progress: Progress, chains: KeptChains, found: Audit) -> None:
         """Calibrate again from a run, which is charged to calibration. What it saw is kept."""
-        old, work = (
-            progress.calibration,
-            self._workspace(RECALIBRATING, len(progress.discarded) + 1),
-        )
+        old, earlier = progress.calibration, progress.divergences
+        work = self._workspace(RECALIBRATING, len(progress.discarded) + 1)
         cost = int(chains.draws(old.sampler).stats["n_steps"].sum())
         discarded = Discarded("; ".join(fault.name for fault in found.faults), cost, chains.seconds)
         new = offline.recalibrate(work, old, found.regions, discarded)
-        starts = chains.output.failures[:, 0]
-        earlier = progress.divergences.reshape(-1, starts.shape[1])
-        progress.divergences = np.vstack([earlier, starts[np.isfinite(starts).all(axis=1)]])
+        progress.divergences = np.vstack([*earlier, found.divergences])
         progress.calibration, progress.chains = new, None
         progress.discarded.append(chains.trace)
 

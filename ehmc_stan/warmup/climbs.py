@@ -16,6 +16,7 @@ from ehmc_stan.maps.linear import identity
 from ehmc_stan.model.coordinates import flagged, is_interval
 from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.warmup import lbfgs
+from ehmc_stan.warmup.noise import is_noise
 from ehmc_stan.warmup.regions import NEGLIGIBLE
 from ehmc_stan.warmup.workspace import Workspace
 from ehmc_stan.warmup.wraps import find_wraps
@@ -83,7 +84,7 @@ def climb(
     ends, endings = np.zeros((count, dimension + 1)), np.zeros(count, np.int64)
     ends[:, :-1] = starts
     target = new_target(context.control, transport or identity(dimension))
-    spare, enough = new_points(np.zeros((2, dimension))), tolerance * dimension**0.5
+    spare, enough = new_points(np.zeros((1, dimension)))[0], tolerance * dimension**0.5
     lbfgs.maximize(target, spare, work, iterations, enough, ends, variances, endings)
     return Ends(ends[:, :-1], ends[:, -1], np.sqrt(variances), endings, np.ones_like(endings))
 
@@ -124,20 +125,24 @@ def _merged(context: TaskContext, transport: Transport, known: Ends, ends: Ends)
     """Add ends to the known ones, so that each optimum stands once. Give the highest first.
 
     Climbs that stopped early on one ridge look distinct, so they are continued and compared again.
+    An end in rounding noise is dropped.
     """
     merger, known = _Merger(context, transport), known.take(np.arange(len(known.counts)))
     for n in np.argsort(-ends.log_densities):
         end = ends.take(np.array([n]))
-        if end.endings[0] in (lbfgs.FAILED, lbfgs.NOISE):
+        if end.endings[0] == lbfgs.FAILED:
             continue
         if (same := merger.same_as(known, end)) is None:
             end = merger.settled(end, TOLERANCE**2 if len(known.counts) else TOLERANCE)
             same = merger.same_as(known, end)
+        is_new = same is None or end.log_densities[0] > known.log_densities[same] + 1
+        if is_new and is_noise(context, end.positions[0]):
+            continue
         if same is None:
             known = _joined([known, end])
             continue
         known.counts[same] += 1
-        if end.log_densities[0] > known.log_densities[same] + 1:
+        if is_new:
             for field, new in zip(known[:-1], end[:-1], strict=True):
                 field[same] = new[0]
     return known.take(np.argsort(-known.log_densities))
@@ -193,7 +198,7 @@ class Search:
         counts, heights = optima.counts, optima.log_densities
         if self.inits or self.work.plan.starts or not len(counts):
             return False
-        rarest = counts[heights > heights[0] - NEGLIGIBLE].min()
+        rarest = counts[heights >= heights[0] - NEGLIGIBLE].min()
         is_settled = len(counts) == 1 or rarest >= ENOUGH_ARRIVALS
         if is_settled and not self.work.runner.model.is_periodic:
             return False

@@ -42,7 +42,8 @@ class Edges(NamedTuple):
         return self.wall is not None or self.steps
 
 
-def _trapezoid_errors(first: ScoredPoints, second: ScoredPoints) -> Floats:
+def trapezoid_errors(first: ScoredPoints, second: ScoredPoints) -> Floats:
+    """Give how far the differences of the log density are from those that its scores predict."""
     slopes = np.einsum("ij,ij->i", first.scores + second.scores, second.positions - first.positions)
     return np.asarray(abs(second.log_densities - first.log_densities - 0.5 * slopes))
 
@@ -51,7 +52,7 @@ def _bisect(context: TaskContext, near: ScoredPoints, far: ScoredPoints, lowest:
     """Look for edges on segments whose near end is valid, above each one's `lowest` density."""
     for halving in range(HALVINGS):
         reachable = np.maximum(near.log_densities, far.log_densities) > lowest
-        suspect = reachable & (_trapezoid_errors(near, far) > SMALLEST_STEP)
+        suspect = reachable & (trapezoid_errors(near, far) > SMALLEST_STEP)
         near, far, lowest = near.take(suspect), far.take(suspect), lowest[suspect]
         slopes = abs(near.scores) + abs(np.nan_to_num(far.scores))
         short = (slopes * abs(far.positions - near.positions)).sum(axis=1) < SMALLEST_STEP
@@ -59,7 +60,7 @@ def _bisect(context: TaskContext, near: ScoredPoints, far: ScoredPoints, lowest:
         if not suspect.any() or (short.any() and 2 * halving > HALVINGS):
             break
         middle = evaluate_here(context, (near.positions + far.positions) / 2)
-        first_half = ~(_trapezoid_errors(near, middle) < _trapezoid_errors(middle, far))
+        first_half = ~(trapezoid_errors(near, middle) < trapezoid_errors(middle, far))
         for lower, between, upper in zip(near, middle, far, strict=True):
             upper[first_half], lower[~first_half] = between[first_half], between[~first_half]
     # Where the density falls to zero at a wall, its gradient grows as fast as the segment shrinks.

@@ -21,6 +21,7 @@ from ehmc_stan.warmup.climbs import Search
 from ehmc_stan.warmup.gaussian import fit_gaussian, narrow_at
 from ehmc_stan.warmup.initialize import FITTING, ROUGH_FIT, Candidates, further_modes, rivals
 from ehmc_stan.warmup.mirrors import mirror_images
+from ehmc_stan.warmup.noise import peaks_in_noise
 from ehmc_stan.warmup.probes import Shells, shells_around, suspects, tail_points
 from ehmc_stan.warmup.regions import (
     BLOCK,
@@ -62,10 +63,14 @@ def is_apart(work: Workspace, regions: Sequence[Region], points: ScoredPoints) -
     """The test for a new component: most points are uncovered, and chains from them stay so.
 
     The kernel is reversible. So if it soon leads back from a place, it also enters there as often
-    as the mass warrants.
+    as the mass warrants. Rounding noise is no component.
     """
     uncovered = excess(regions, points) > 0
     if 2 * uncovered.sum() <= len(uncovered):
+        return False
+    # A gradient that is wrong everywhere, as a solver's can be, is no sign of noise.
+    known = heaviest(regions).states
+    if peaks_in_noise(work.runner, points) and not peaks_in_noise(work.runner, known):
         return False
     starts = work.rng.choice(points.positions[uncovered], TEST_CHAINS)
     length = math.ceil(TEST_CHAINS / max(heaviest(regions).efficiency, 1 / BLOCK))
@@ -216,7 +221,7 @@ class Exploration:
             )
         # A gap beyond the base's looseness is that of a failed map, as in a scale's tail.
         gap = min(region.gap + base.gap, base.looseness)
-        if region.log_mass + gap < log_total(others) - NEGLIGIBLE:
+        if not log_total(others) - NEGLIGIBLE <= region.log_mass + gap < np.inf:
             self.regions = others
             return
         if gap and region.is_warm and is_apart(work, [base], region.states):

@@ -12,8 +12,6 @@ from ehmc_stan.diagnostics.improper import check_flat, check_spread
 from ehmc_stan.maps.inverse import unwrapped
 from ehmc_stan.maps.linear import linear_map
 from ehmc_stan.maps.linear_fit import DENSE_DIMENSION, fit_linear
-from ehmc_stan.warmup import lbfgs
-from ehmc_stan.warmup.climbs import climb
 from ehmc_stan.warmup.regions import BLOCK, Region, bridge, excess, weighted
 from ehmc_stan.warmup.workspace import Workspace
 from ehmc_stan.warmup.wraps import find_wraps
@@ -46,8 +44,8 @@ def fit_gaussian(
 
     The weights are tempered, that is raised to a power β ≤ 1 that keeps their ESS high enough for
     a fit. Only the points that `known` leaves uncovered have weight, and the rounds end once most
-    are covered. The result is None if no round had enough points, or if it lies in rounding noise.
-    The rounds of the first fit enter the history.
+    are covered. The result is None if no round had enough points. The rounds of the first fit
+    enter the history.
     """
     runner, plan, dimension = work.runner, work.plan, len(transport.shift)
     count = 2 * dimension + SPARE_POINTS if dimension <= DENSE_DIMENSION else DENSE_DIMENSION // 2
@@ -87,8 +85,4 @@ def fit_gaussian(
         # In a tail, the first step to the centre would lead back to what is known.
         transport = fitted._replace(shift=transport.shift) if known and not number else fitted
         check_spread(runner.model, transport.shift, transport.scale)
-    if best is None:
-        return None
-    top = best.states.positions[[np.argmax(best.states.log_densities)]]
-    is_noise = runner.map(climb, [(top, None, 0.0, 0)])[0].endings[0] == lbfgs.NOISE
-    return None if is_noise else best
+    return best

@@ -18,6 +18,7 @@ from ehmc_stan.parallel.tasks import Runner, TaskContext
 from ehmc_stan.warmup import lbfgs
 from ehmc_stan.warmup.climbs import TOLERANCE, Ends, Search, Starts, climb
 from ehmc_stan.warmup.gaussian import NARROW, fit_gaussian, narrow_at
+from ehmc_stan.warmup.noise import in_noise, peaks_in_noise
 from ehmc_stan.warmup.regions import NEGLIGIBLE, Region
 from ehmc_stan.warmup.workspace import Workspace
 
@@ -145,7 +146,8 @@ def _with_smoothed(work: Workspace, search: Search, regions: list[Region]) -> li
     _, start = max(found, key=lambda each: each[0])
     if regions and len(regions[0].transport.wraps):
         start = narrow_at(work, start.shift, start.scale)
-    if (fitted := fit_gaussian(work, start)) is None:
+    is_astray = bool(regions) and in_noise(work.runner, start.shift)
+    if is_astray or (fitted := fit_gaussian(work, start)) is None:
         return regions
     # A funnel's neck can look about as heavy, so an optimum must be clearly heavier to stay first.
     place = int(bool(regions) and fitted.log_mass < regions[0].log_mass - fitted.looseness)
@@ -176,6 +178,8 @@ def initialize(work: Workspace, inits: Starts | None) -> Candidates:
         has_modes = any(region.is_mode and region.evenness > ROUGH_FIT for region in regions)
         if has_modes and (further := further_modes(work, search, regions[0])):
             regions = sorted([*further, regions[0]], key=lambda region: -region.log_mass)
+        if len(regions) > 1:
+            regions = [r for r in regions if not peaks_in_noise(runner, r.states)] or regions
     if not regions:
         where = "any of the given inits" if inits else "hundreds of random starting points"
         reason = explain_no_density(runner.model, search.starts[-1])

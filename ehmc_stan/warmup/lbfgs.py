@@ -8,9 +8,8 @@ the posterior's variances.
 
 import math
 
-from ehmc_stan.kernels.noise import is_noise
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, G, Target, Z, evaluate_point
-from ehmc_stan.native.jit import ONE, Cube, Indices, Matrix, Vector, compiled, inner
+from ehmc_stan.native.jit import ONE, Indices, Matrix, Vector, compiled, inner
 
 # The pairs of steps and gradient changes that L-BFGS remembers.
 MEMORY = 8
@@ -24,7 +23,7 @@ SUFFICIENT_INCREASE, CURVATURE_CONDITION = 1e-4, 0.9
 # A line search changes its step by this factor, up to this often.
 FACTOR, LINE_SEARCH_TRIES = 4.0, 30
 # How a climb ended.
-FAILED, UNFINISHED, CONVERGED, NOISE = range(4)
+FAILED, UNFINISHED, CONVERGED = range(3)
 
 
 @inner
@@ -174,7 +173,7 @@ def _maximize(
 @compiled
 def maximize(
     target: Target,
-    points: Cube,
+    point: Matrix,
     work: Matrix,
     iterations: int,
     tolerance: float,
@@ -184,17 +183,13 @@ def maximize(
 ) -> None:
     """Climb from each row of `positions`, in place. Its last element gets the log density.
 
-    Each row of `variances` is a guess, which is improved in place. `points` are two spare ones.
+    Each row of `variances` is a guess, which is improved in place. `point` is a spare one.
     """
     last = work.shape[1] - 1
     for n in range(len(positions)):
         for i in range(last):
             work[HERE, i], work[DIAGONAL, i] = positions[n, i], variances[n, i]
-        endings[n] = _maximize(target, points[0], work, iterations, tolerance)
+        endings[n] = _maximize(target, point, work, iterations, tolerance)
         for i in range(last):
             positions[n, i], variances[n, i] = work[HERE, i], work[DIAGONAL, i]
-            points[0, Z, i] = work[HERE, i]
         positions[n, last] = work[HERE, last]
-        if endings[n] != FAILED and not work[SMOOTHING, last]:
-            evaluate_point(target, points[0])
-            endings[n] = NOISE if is_noise(target, points[0], points[1]) else endings[n]

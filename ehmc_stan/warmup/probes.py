@@ -98,7 +98,10 @@ def suspects(
                 found.append(shells.points.take(heaviest[[side.argmax()]]))
         starts += list(shells.z[heaviest[(RADII > 1) & (weights.max(axis=1) > -np.inf)]])
         if relabelled := relabellings(runner.model, region.states.positions[-1]):
-            starts += list(to_standard(transport, np.array(relabelled)))
+            # Far from home a nonlinear map may mislead a climb, and a true image needs none.
+            images = evaluate(runner, np.array(relabelled))
+            found.append(images.take(images.log_densities >= sample.log_densities.min()))
+            starts += list(to_standard(transport, images.positions))
         covered = shells.points.take((above <= 0) & np.isfinite(shells.log_weights))
         sample = ScoredPoints.join([sample, covered])
     z, gradients = standardize(transport, sample.positions, sample.scores)

@@ -35,6 +35,7 @@ RULES: dict[str, dict[str, Any]] = {
     "the smoothed climb": {"warmup.initialize.STAGES": 1},
     "further starts in a rough landscape": {"warmup.climbs.UNSEEN_SHARE": math.inf},
     "importance rounds after the second": {"warmup.gaussian.MOST_ROUNDS": 2},
+    "the test for rounding noise": {"warmup.noise.NEAR": math.inf},
     "wraps": {"warmup.wraps.declared": lambda *_: {}},
     "mirror images": {"warmup.explore.mirror_images": lambda *_: []},
     "relabelled starts": {"warmup.probes.relabellings": lambda *_: []},

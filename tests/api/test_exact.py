@@ -210,6 +210,12 @@ def test_an_improper_ridge_ends_the_call_and_is_named(write_model, effects):
     assert "iter_sampling" not in str(raised.value)
 
 
+def test_a_ridge_along_logarithms_is_named_although_it_ends_in_an_overflow(write_model):
+    code = "parameters { real<lower=0> a, b; } model { 2 ~ normal(a * b, 0.1); }"
+    with pytest.raises(ehmc_stan.EhmcError, match="improper: it is flat along a, b,"):
+        sample(write_model(code))
+
+
 def test_a_ridge_under_vague_priors_is_not_called_flat(write_model):
     code = "parameters { real a, b; } model { [a, b] ~ normal(0, 1e4); a + b ~ normal(0, 0.1); }"
     result, messages = sample(write_model(code))

@@ -92,6 +92,20 @@ def test_rounding_noise_at_a_huge_concentration_is_no_mass(write_model, seed):
     assert not messages and result["posterior"]["k"].max() < 1e12
 
 
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_tail_that_points_to_rounding_noise_is_sampled_short_of_it(write_model, seed):
+    """Past k = 10¹⁷ the likelihood rounds to 1, far above its true greatest value."""
+    program = write_model("""data { array[30] int y; } parameters { real<lower=1> k; }
+        model { k ~ pareto(1, 0.5); y ~ beta_binomial(60, 0.3 * k, 0.7 * k); }""")
+    rng = np.random.default_rng(0)
+    y, k = rng.binomial(60, rng.beta(30, 70, 30))[:, None], np.geomspace(1, 1e10, 4000)
+    fits = special.betaln(0.3 * k + y, 0.7 * k + 60 - y) - special.betaln(0.3 * k, 0.7 * k)
+    mass = special.softmax(fits.sum(axis=0) - 0.5 * np.log(k))
+    result, messages = sample(program, {"y": y[:, 0]}, seed=seed)
+    assert_share(result["posterior"]["k"].values < 200, mass[k < 200].sum())
+    assert not messages and result["posterior"]["k"].max() < 1e14
+
+
 def test_mass_where_the_gradient_is_not_a_number_ends_the_call_with_the_point(write_model):
     program = write_model("""parameters { real middle; real<lower=0> s; }
         model { middle ~ normal(2000, 20); s ~ lognormal(0, 1);

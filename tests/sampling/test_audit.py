@@ -9,7 +9,7 @@ from programs import sample
 import ehmc_stan
 from ehmc_stan import Settings
 from ehmc_stan.core.particles import ScoredPoints
-from ehmc_stan.sampling import run
+from ehmc_stan.sampling import kept_run, run
 from testbed.judge import error_of_mean
 
 # A needle with a tenth of the mass, which no search finds, and a cusp that no step size can cross.
@@ -77,3 +77,24 @@ def test_the_neck_of_a_centred_hierarchy_gets_its_share(write_model, seed):
     inside = (result["posterior"]["tau"].values < 0.15).astype(float)
     assert abs(error_of_mean(inside, share, share * (1 - share))) < 4.5 and not messages
     assert ehmc_stan.efficiency(result).loc["ehmc", "ess_tail_min"] >= 400
+
+
+@pytest.mark.parametrize("recalibrations", [0, 2])
+def test_a_run_in_rounding_noise_is_not_learned_from(write_model, monkeypatch, recalibrations):
+    program = write_model("""parameters { real a; }
+        model { target += lgamma(exp(a) + 9) - lgamma(exp(a)) - 10 * a - 30 * exp(-a); }""")
+
+    def starts(calibration, chains, seeds, real=kept_run._starts):
+        found = real(calibration, chains, seeds)
+        if not calibration.findings.recalibrations:
+            found[0] = found[0]._replace(position=np.array([39.0]))
+        return found
+
+    monkeypatch.setattr(kept_run, "_starts", starts)
+    settings = Settings(recalibrations=recalibrations, transitions_per_draw=1)
+    result, messages = sample(program, settings=settings)
+    if recalibrations:
+        assert not messages and result["posterior"]["a"].max() < 20
+        assert result["calibration"].attrs["choice_discarded_run_1"].startswith("rounding noise")
+    else:
+        assert messages[0].startswith("The chains strayed so far in a")

@@ -8,9 +8,9 @@ from targets import PROGRAMS
 from ehmc_stan.core.plan import make_plan
 from ehmc_stan.core.reporter import Reporter
 from ehmc_stan.core.weights import normalized
-from ehmc_stan.warmup import lbfgs
-from ehmc_stan.warmup.climbs import Search, climb
+from ehmc_stan.warmup.climbs import Search
 from ehmc_stan.warmup.initialize import initialize
+from ehmc_stan.warmup.noise import in_noise
 from ehmc_stan.warmup.regions import bridge
 from ehmc_stan.warmup.workspace import Workspace
 
@@ -60,12 +60,33 @@ def test_poor_optima_prolong_the_search_only_if_they_may_be_aliases(write_model,
     assert list(search.ends.counts) == [20, 1, 1, 1] and search.is_rough == is_rough
 
 
+CANCELLING = "lgamma(2 * exp(a)) - 2 * lgamma(exp(a)) - 2 * exp(a) * log2()"
+
+
+@pytest.mark.parametrize(
+    ("term", "place", "expected"),
+    [
+        (CANCELLING, 12, False),
+        (CANCELLING, 37, True),
+        ("-50 * exp(a) * log(1 + exp(-a))", 60, True),
+        ("lgamma(exp(a) + 9) - lgamma(exp(a))", 150, True),
+        ("-50 * exp(a) * log1p(exp(-a))", 60, False),
+        ("-square(a - 2000) * 1e10 + floor(100 * a + 0.123)", 2000, False),
+    ],
+)
+def test_rounding_noise_is_told_from_steps_and_from_curvature(write_model, term, place, expected):
+    code = f"parameters {{ real a; }} model {{ target += {term}; }}"
+    with open_runner(write_model(code), {}) as runner:
+        assert in_noise(runner, np.array([float(place)])) == expected
+
+
 def test_rounding_noise_is_no_optimum(write_model):
     code = """parameters { real a; }
-        model { target += lgamma(2 * exp(a)) - 2 * lgamma(exp(a)) - 2 * exp(a) * log2() - a^2; }"""
+        model { target += -50 * exp(a) * log(1 + exp(-a)) - square(a - 9) / 200; }"""
     with open_runner(write_model(code), {}) as runner:
-        (ends,) = runner.map(climb, [(np.array([[3.0], [37.0]]), None, 0.0, 0)])
-    assert list(ends.endings) == [lbfgs.UNFINISHED, lbfgs.NOISE]
+        search = Search(workspace(runner), None)
+        search.add(np.array([[-3.0], [60.0]]))
+    assert search.ends.positions.max() < 9
 
 
 @pytest.mark.parametrize("spread", [0.5, 3.0])
