@@ -19,6 +19,9 @@ from ehmc_stan.model.switches import Switches, switched_on
 
 Result = TypeVar("Result")
 
+# Two blocks of this size stay in the processor's cache.
+COMPARED_BYTES = 2**16
+
 _copies = itertools.count()
 _this_thread = threading.local()
 
@@ -36,8 +39,7 @@ def runtime_path() -> Path:
 def _is_whole(copy: Path, original: Path) -> bool:
     """Compare every byte, which is faster than a checksum. A damaged copy would crash Python."""
     with suppress(OSError), copy.open("rb") as ours, original.open("rb") as theirs:
-        size = shutil.COPY_BUFSIZE  # type: ignore[attr-defined]
-        while (block := theirs.read(size)) == ours.read(size):
+        while (block := theirs.read(COMPARED_BYTES)) == ours.read(COMPARED_BYTES):
             if not block:
                 return True
     return False

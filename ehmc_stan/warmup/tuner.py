@@ -16,7 +16,6 @@ from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.kernel import INTEGRATOR_NAMES, LEAPFROG, ROTATION, SPLIT, Kernel, make_kernel
 from ehmc_stan.core.sampler import Sampler, plain_sampler
 from ehmc_stan.kernels.chains import ACCEPTANCE, RETRIES, STEPS, read_trace, run_chains
-from ehmc_stan.kernels.hmc import REFINEMENT
 from ehmc_stan.kernels.points import evaluated_points
 from ehmc_stan.maps.inverse import to_standard
 from ehmc_stan.parallel.tasks import TaskContext
@@ -49,18 +48,6 @@ class Path(NamedTuple):
         lengths = np.maximum(1, np.rint(self.steps * factors)).astype(np.int64)
         return make_kernel(
             self.time * factors / lengths, lengths, None, self.integrator, retries=retries
-        )
-
-    def table_among_edges(self) -> Kernel:
-        """Add short paths along the gradient, which lead back from the tails.
-
-        The moments of a cut-off density give a map whose tails are too light.
-        """
-        sizes, lengths, integrators, *_ = self.table()
-        guided = SPLIT if self.integrator == ROTATION else self.integrator
-        sizes, lengths = np.append(sizes, sizes[::2] / REFINEMENT), np.append(lengths, lengths[::2])
-        return make_kernel(
-            sizes, lengths, None, np.append(integrators, [guided] * len(JITTER[::2]))
         )
 
 

@@ -218,8 +218,6 @@ def warm_up(work: Workspace, regions: Sequence[Region], region: Region) -> None:
     region.transport = region.transport._replace(scale=widening * region.transport.scale)
     particles = max(state.count, int(effort * work.plan.particles))
     state.tune(particles, work.plan.max_steps, effort**2 * COST_SHARE * region.transitions)
-    if region.edges.found:
-        region.kernel = state.path.table_among_edges()
     region.log_mass, region.gap = weigh(runner, regions, region, work.rng)
     region.log_height = envelope_height(region.transport, state.interior(region.states))
     region.is_warm = True

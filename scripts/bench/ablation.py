@@ -15,7 +15,6 @@ import numpy as np
 from bench import simulated
 from bench.samplers import run_ehmc
 from bench.tables import geometric_mean, print_table
-from ehmc_stan.warmup.tuner import Path as TunedPath
 from testbed import report, runs
 
 ALL_RULES, LARGE = "nothing", "large"
@@ -42,7 +41,6 @@ RULES: dict[str, dict[str, Any]] = {
     "the oddest score": {"warmup.probes.OUTLYING": math.inf},
     "learning the tails": {"warmup.explore.Exploration._learns_tails": lambda *_: False},
     "the search for the path's time": {"diagnostics.mixing.slowest_renewal": lambda _: None},
-    "short paths among edges": {"warmup.tuner.Path.table_among_edges": TunedPath.table},
     "the widening": {"warmup.warm_up.WIDENING": 0.0},
     "windows after the particles mix": {"warmup.warm_up.COST_SHARE": 0.05},
     "radial moves for tails": {"warmup.offline.RADIAL_FOR_TAILS": 0.0},

@@ -15,6 +15,8 @@ from testbed import runs, sbc
 from testbed.runs import BEYOND_REACH, FAMILIES, REALISTIC, Record
 
 SAMPLERS = {"ehmc": "eHMC", "stan": "Stan"}
+# A wall is a property of the program, so a warning of one is no false alarm.
+WALLS = "walls and steps"
 
 Records = dict[tuple[str, str], list[Record]]
 
@@ -145,6 +147,9 @@ def trust(
     for sampler in shown:
         warned = [bool(r["warnings"]) for r in found["all", sampler] if r["right"]]
         print(f"{SAMPLERS[sampler]} warns in {_share(sum(warned), len(warned))} right runs.")
+        others = [r for f in within if f != WALLS for r in found[f, sampler] if r["right"]]
+        count = sum(bool(r["warnings"]) for r in others)
+        print(f"Outside the family with walls, that is {_share(count, len(others))}.")
     if ours := found.get(("all", "ehmc"), []):
         discarded = sum(r.get("discarded_evaluations", 0) for r in ours)
         spent = sum(r.get("evaluations", 0) for r in ours)
