@@ -66,7 +66,7 @@ def _mirrored(runner: Runner, region: Region, signs: Floats) -> Region:
 
 
 def mirror_images(runner: Runner, region: Region, ends: list[Floats]) -> list[Region]:
-    """Give the images that the ends of climbs point to, or a climb from the region's opposite."""
+    """Give the images that the region's opposite points to, a climb from it, or other climbs."""
     positions, signed = region.states.positions, ~flagged(runner.model, is_one_sided)
     mean = positions.mean(axis=0)
     telling = signed & (positions * mean > 0).all(axis=0)
@@ -74,7 +74,7 @@ def mirror_images(runner: Runner, region: Region, ends: list[Floats]) -> list[Re
         return []
     start = np.where(signed, -1, 1) * positions[-1:]
     opposite = runner.map(climb, [(start, None, TOLERANCE, FEW_ITERATIONS)])[0].positions
-    guesses = np.where(signed & (np.vstack([opposite, *ends]) * mean < 0), -1.0, 1.0)
+    guesses = np.where(signed & (np.vstack([-mean, opposite, *ends]) * mean < 0), -1.0, 1.0)
     distinct = {s[telling].tobytes(): s for s in guesses[::-1] if s[telling].min() < 0}
     images = []
     for signs in list(distinct.values())[-COMPARED:]:

@@ -123,3 +123,17 @@ def test_a_second_mode_is_kept_where_a_first_gaussian_misses_most_of_its_mass(wr
     result, messages = sample(program, seed=seed)
     assert_share(result["posterior"]["s"].values < 0, 0.3)
     assert not messages
+
+
+def test_a_factor_whose_sign_is_fixed_does_not_stay_in_its_reflection(write_model):
+    """With all other signs switched, the first loading is pressed to zero in a minor mode."""
+    program = write_model("""data { matrix[60, 4] y; }
+        parameters { real<lower=0> first; vector[3] others; vector[60] score; }
+        model { vector[4] loading = append_row(first, others); loading ~ std_normal();
+          score ~ std_normal(); for (p in 1:4) y[:, p] ~ normal(loading[p] * score, 0.5); }""")
+    rng = np.random.default_rng(0)
+    score = rng.normal(size=60)
+    y = np.outer(score, [0.8, -0.8, 0.7, 1.2]) + rng.normal(0, 0.5, (60, 4))
+    reflected = {"first": 0.01, "others": [0.8, -0.7, -1.2], "score": -score}
+    result, messages = sample(program, {"y": y}, inits=reflected)
+    assert not messages and result["posterior"]["first"].min() > 0.3
