@@ -52,14 +52,14 @@ def explain(model: Model, position: Floats, is_typical: bool = False) -> str:
     return message if ", line " in message else located(reference.program, message, line)
 
 
-def explain_gradient(model: Model, position: Floats) -> str | None:
-    """Say where the gradient fails, if the density is finite here. That takes one evaluation."""
+def explain_gradient(model: Model, position: Floats, lowest: float = -math.inf) -> str | None:
+    """Say where the gradient fails, if the log density is above `lowest`, with one evaluation."""
     try:
         with printing_to(None):
             density, gradient = model.gradient(position)
     except StanError:
         return None
-    return _gradient_failure(model, position, gradient) if math.isfinite(density) else None
+    return _gradient_failure(model, position, gradient) if lowest < density < math.inf else None
 
 
 def explain_wall(model: Model, position: Floats) -> tuple[str, int]:

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ehmc_stan.core.arrays import Floats
+from ehmc_stan.core.errors import DensityError
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.diagnostics import causes
 from ehmc_stan.kernels.points import as_scored, evaluated_points
-from ehmc_stan.model.explanation import explain_wall
+from ehmc_stan.model.explanation import explain_gradient, explain_wall
 from ehmc_stan.parallel.evaluation import evaluate_here
 from ehmc_stan.parallel.tasks import Runner, TaskContext
 
@@ -89,6 +90,19 @@ def find(
     near, far = ScoredPoints.join([states, states, starts]), ScoredPoints.join([proposed, ends])
     with np.errstate(all="ignore"):
         return _bisect(context, near, far, states.log_densities.min() - reach)
+
+
+def check_beyond(runner: Runner, states: ScoredPoints) -> None:
+    """Raise an error if the density rises on beyond a wall at which only its gradient fails.
+
+    The mean score of states that a wall cuts off points into that wall.
+    """
+    center, highest = states.positions.mean(axis=0), states.log_densities.max()
+    uphill = states.positions.var(axis=0) * states.scores.mean(axis=0)
+    for distance in np.geomspace(REACH, FAR_REACH, 4):
+        runner.evaluations += 1
+        if message := explain_gradient(runner.model, center + distance * uphill, highest + REACH):
+            raise DensityError(causes.failed_gradient(message))
 
 
 def wall_warning(runner: Runner, position: Floats) -> str:

@@ -140,6 +140,8 @@ class _WarmUp:
         )
         self.positions = positions[:, -1]
         check_spread(runner.model, self.positions.mean(axis=0), self.positions.std(axis=0))
+        if region.edges.wall is not None and len(self.regions) == 1:
+            edges.check_beyond(runner, region.states)
         region.efficiency = mixing.efficiency(positions) * traced / length
         ess, is_long = region.efficiency * size, length > SHORTEST_WINDOW
         work.history.append(Round("move", 1.0, ess, size, runner.evaluations))

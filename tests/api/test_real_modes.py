@@ -114,6 +114,16 @@ def test_mass_where_the_gradient_is_not_a_number_ends_the_call_with_the_point(wr
         sample(program)
 
 
+@pytest.mark.parametrize("seed", range(1, 7))
+def test_that_mass_is_found_too_where_the_gradient_is_wrong_before_it_fails(write_model, seed):
+    """The climbs then end in what looks like rounding noise, so the warm-up must see the wall."""
+    program = write_model("""parameters { real middle; real<lower=0> s; }
+        model { middle ~ normal(1990, 20); s ~ lognormal(0, 1);
+          linspaced_vector(20, 1987, 1993) ~ logistic(middle, s); }""")
+    with pytest.raises(EhmcError, match="gradient is not a number"):
+        sample(program, seed=seed)
+
+
 @pytest.mark.parametrize("seed", [1, 2])
 def test_a_second_mode_is_kept_where_a_first_gaussian_misses_most_of_its_mass(write_model, seed):
     """A Gaussian with few correlations has e⁻¹⁰⁰ of the mass of so long a series."""
