@@ -13,6 +13,7 @@ from bench.problem import Problem
 
 # The chance that a right run is called wrong, if its errors were Gaussian.
 FALSE_ALARM = 0.001
+GATE_ESS = 400
 
 Moments = dict[str, list[float]]
 
@@ -22,7 +23,7 @@ def passes_gate(record: dict[str, Any]) -> bool:
     return (
         record["status"] == "done"
         and record["rhat"] <= 1.01
-        and min(record["ess_bulk"], record["ess_tail"]) >= 400
+        and min(record["ess_bulk"], record["ess_tail"]) >= GATE_ESS
         and record["divergences"] == 0
     )
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 PARTS = {
     "suite": "25 posteriors of posteriordb against Stan's NUTS, nutpie and walnutpie",
-    "large": "10 large or costly posteriors against Stan's NUTS, nutpie and walnutpie",
+    "large": "the wait on large or costly posteriors, against Stan's NUTS, nutpie and walnutpie",
     "sweep": "the rest of posteriordb, once, beside Stan's NUTS",
     "hard": "funnels, ridges, heavy tails and modes against exact answers",
     "trust": "generated posteriors with exact answers: how often a run is wrong in silence",

@@ -1,11 +1,12 @@
-"""The large set: models with hundreds to thousands of parameters, or with a costly gradient."""
+"""The large set: the models that make people wait, and how long each sampler makes them."""
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from bench import accuracy, cells, posteriordb, simulated
+from bench import accuracy, cells, pairs, posteriordb, simulated
 from bench.problem import Problem
 from bench.tables import Record, geometric_mean, number, print_table, rate
 
@@ -27,23 +28,85 @@ PEERS = {
 LIMIT = 900
 
 
-def problems(checkout: Path, seed: int) -> list[Problem]:
-    found = [posteriordb.load(checkout, name) for name in FROM_POSTERIORDB]
-    if None in found:
-        raise SystemExit(f"The checkout has no data for {FROM_POSTERIORDB[found.index(None)]}.")
-    return [*filter(None, found), *simulated.problems(seed)]
+class _Result(NamedTuple):
+    """How many times shorter our wait is than Stan's and than the best peer's."""
+
+    over_stan: float
+    over_best: float
+    wait: float
+    row: list[object]
+    disagreements: list[str]
+
+
+def _load(checkout: Path, name: str) -> Problem:
+    if (problem := posteriordb.load(checkout, name)) is None:
+        raise SystemExit(f"The checkout has no data for {name}.")
+    return problem
+
+
+def groups(checkout: Path, seed: int) -> dict[str, list[Problem]]:
+    """Give the problems in the groups that are reported apart."""
+    first, second = (
+        [
+            problem
+            for member in members
+            for problem in ([_load(checkout, member)] if isinstance(member, str) else member(seed))
+        ]
+        for members in zip(*pairs.KINDS.values(), strict=True)
+    )
+    return {
+        "posteriordb's six": [_load(checkout, name) for name in FROM_POSTERIORDB],
+        "our four": simulated.problems(seed),
+        "the pairs, used in development": first,
+        "the pairs, held out": second,
+    }
+
+
+def wait(records: list[Record]) -> float:
+    """Give the CPU seconds until the gate's ESS, as a geometric mean over the seeds.
+
+    A run that ends short of it is scaled up in proportion. One that met its time limit counts as
+    that limit, which understates its wait.
+    """
+    waits = [
+        r["cpu_seconds"] * max(1, accuracy.GATE_ESS / min(r["ess_bulk"], r["ess_tail"]))
+        if r["status"] == "done"
+        else r["limit"]
+        for r in records
+        if r["status"] in ("done", "stalled")
+    ]
+    return geometric_mean(waits)
 
 
 def _cell(records: list[Record]) -> str:
-    """Give ESS per CPU second, with a † for each run that fails the gate."""
+    """Give the wait, with a † for each run that fails the gate, and the ESS a second."""
     if not any(record["status"] == "done" for record in records):
-        return records[0]["status"]
+        return f"> {records[0]['limit']}" if records[0]["status"] == "stalled" else "–"
     failed = sum(not accuracy.passes_gate(record) for record in records)
-    return number(rate(records, "cpu_seconds")) + "†" * failed
+    return f"{number(wait(records))}{'†' * failed} ({number(rate(records, 'cpu_seconds'))})"
 
 
-def _seconds(records: list[Record]) -> float:
-    return geometric_mean(r["cpu_seconds"] for r in records if r["status"] == "done")
+def _compare(problem: Problem, runs: dict[str, list[Record]]) -> _Result:
+    """Only a run of Stan's that passes the gate is taken as a check of our moments."""
+    ours, stan, *others = map(wait, runs.values())
+    errors = [
+        error
+        for own, other in zip(runs["ehmc"], runs["stan"], strict=True)
+        if accuracy.passes_gate(other) and (error := accuracy.worst_error(own, other["moments"]))
+    ]
+    ratios = stan / ours, float(np.fmin.reduce([stan, *others])) / ours
+    largest = max((size for size, _, _ in errors), default=np.nan)
+    row = [problem.name, runs["ehmc"][0].get("dimension", "–"), *map(_cell, runs.values())]
+    wrong = [f"{problem.name}: {size:.1f} in {name}" for size, name, bad in errors if bad]
+    return _Result(*ratios, ours, [*row, *ratios, largest], wrong)
+
+
+def _print_forms(results: dict[str, _Result]) -> None:
+    centered, noncentered = (f"_{form}" for form in pairs.FORMS)
+    for name in (name.removesuffix(centered) for name in results if name.endswith(centered)):
+        if other := results.get(name + noncentered):
+            ratio = results[name + centered].wait / other.wait
+            print(f"{name}: the centred form waits {ratio:.2g} times as long.")
 
 
 def large(
@@ -54,41 +117,28 @@ def large(
     names: list[str],
     samplers: Sequence[str] = tuple(PEERS),
 ) -> None:
-    """Run what is missing, and print the table. The first seed also simulates the data."""
-    rows, over_stan, over_best, wrong = [], [], [], []
-    for problem in problems(checkout, seeds[0]):
-        if names and problem.name not in names:
-            continue
-        limits = dict.fromkeys(PEERS, limit) | {"ehmc": LIMIT, "stan": LIMIT}
-        runs = {
-            sampler: [cells.timed(folder, problem, sampler, s, limits[sampler]) for s in seeds]
-            if sampler in ("ehmc", "stan", *samplers)
-            else [{"status": "–"}]
-            for sampler in ("ehmc", *PEERS)
+    """Run what is missing, and print a table a group. The first seed also simulates the data."""
+    limits = dict.fromkeys(PEERS, limit) | {"ehmc": LIMIT, "stan": LIMIT}
+
+    def runs(problem: Problem, sampler: str) -> list[Record]:
+        if sampler not in ("ehmc", "stan", *samplers):
+            return [{"status": "not run"}]
+        return [cells.timed(folder, problem, sampler, seed, limits[sampler]) for seed in seeds]
+
+    for group, problems in groups(checkout, seeds[0]).items():
+        results = {
+            problem.name: _compare(problem, {s: runs(problem, s) for s in ("ehmc", *PEERS)})
+            for problem in problems
+            if not names or problem.name in names
         }
-        ours, *peers = (rate(records, "cpu_seconds") for records in runs.values())
-        over_stan.append(ours / peers[0])
-        over_best.append(ours / float(np.fmax.reduce(peers)))
-        errors = [
-            error
-            for own, stan in zip(runs["ehmc"], runs["stan"], strict=True)
-            if (error := accuracy.worst_error(own, stan.get("moments")))
-        ]
-        wrong += [f"{problem.name}: {size:.1f} in {name}" for size, name, bad in errors if bad]
-        rows.append(
-            [
-                problem.name,
-                runs["ehmc"][0].get("dimension", "–"),
-                *map(_cell, runs.values()),
-                over_stan[-1],
-                over_best[-1],
-                *(_seconds(runs[sampler]) for sampler in ("ehmc", "stan")),
-                f"{max((error[0] for error in errors), default=np.nan):.1f}",
-            ]
-        )
-    ratios = ["× Stan", "× best", "CPU s", "Stan's", "difference"]
-    print_table(["posterior", "d", "eHMC", *PEERS.values(), *ratios], rows)
-    for rival, each in (("Stan's default", over_stan), ("the best peer", over_best)):
-        mean, least = geometric_mean(each), min(each)
-        print(f"ESS per CPU second: {mean:.3g} times {rival}; least {least:.3g}.")
-    print("Differences from Stan beyond Monte Carlo error:", "; ".join(wrong) or "none")
+        if not results:
+            continue
+        header = [group, "d", "eHMC", *PEERS.values(), "× Stan", "× best", "difference"]
+        print_table(header, [result.row for result in results.values()])
+        for k, rival in enumerate(("Stan's", "the best peer's")):
+            each = [float(result[:2][k]) for result in results.values()]
+            mean, least = geometric_mean(each), min(each)
+            print(f"The wait is {mean:.3g} times shorter than {rival}, and at least {least:.3g}.")
+        _print_forms(results)
+        wrong = [each for result in results.values() for each in result.disagreements]
+        print("Differences from Stan beyond Monte Carlo error:", "; ".join(wrong) or "none")

@@ -6,7 +6,7 @@ import zipfile
 import numpy as np
 import pytest
 
-from bench import accuracy, cells, command, score, synthetic
+from bench import accuracy, cells, command, large, score, synthetic
 
 
 def test_a_missed_tail_is_an_error_and_exact_draws_are_none():
@@ -45,3 +45,12 @@ def test_the_sweep_compares_with_reference_draws(tmp_path, capsys, shift, outcom
             path.write_text(text)
     command.main(["sweep", "--posteriordb", str(tmp_path), "--output", str(tmp_path / "runs")])
     assert f"| {outcome} | 1 |" in capsys.readouterr().out
+
+
+def test_the_wait_scales_a_short_run_up_and_never_a_long_one_down():
+    def run(ess):
+        return {"status": "done", "cpu_seconds": 10.0, "ess_bulk": 9000.0, "ess_tail": ess}
+
+    assert large.wait([run(100.0)]) == pytest.approx(40)
+    assert large.wait([run(4000.0)]) == pytest.approx(10)
+    assert large.wait([run(4000.0), {"status": "stalled", "limit": 1000}]) == pytest.approx(100)

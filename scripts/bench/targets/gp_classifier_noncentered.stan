@@ -1,0 +1,26 @@
+// Labels over a latent Gaussian process, written as its Cholesky factor times white noise.
+data {
+  int<lower=1> N;
+  array[N] real x;
+  array[N] int<lower=0, upper=1> y;
+}
+parameters {
+  real intercept;
+  real<lower=0> amplitude;
+  real<lower=0> length_scale;
+  vector[N] z;
+}
+transformed parameters {
+  vector[N] f;
+  {
+    matrix[N, N] K = add_diag(gp_matern32_cov(x, amplitude, length_scale), 1e-6);
+    f = cholesky_decompose(K) * z;
+  }
+}
+model {
+  intercept ~ normal(0, 3);
+  amplitude ~ normal(0, 2);
+  length_scale ~ inv_gamma(5, 8);
+  z ~ std_normal();
+  y ~ bernoulli_logit(intercept + f);
+}
