@@ -73,16 +73,19 @@ model {
 
 
 @pytest.mark.parametrize("seed", [1, 2])
-def test_a_mirror_image_that_no_jump_reaches_is_warned_of_and_not_paid_for(write_model, seed):
-    calibration, (message,) = calibrated(write_model(TWINS), {"sign": -1}, seed)
+def test_a_mode_that_no_jump_reaches_is_warned_of_and_not_paid_for(write_model, seed):
+    """It is skewed the other way, and lies where no switch of signs leads."""
+    program = write_model(TWINS.replace("m | 10", "m | 16"))
+    calibration, (message,) = calibrated(program, {"sign": -1}, seed)
     assert message.startswith("Part of the posterior may be missing") and " m" in message
     assert calibration.choices["modes"] == 2 and not calibration.others
     assert calibration.kernel.transitions_per_draw < 10
 
 
 @pytest.mark.parametrize("seed", [1, 2])
-def test_twins_under_poor_maps_get_equal_weights(write_model, seed):
-    calibration, messages = calibrated(write_model(TWINS), {"sign": 1}, seed)
+@pytest.mark.parametrize("sign", [1, -1])
+def test_twins_under_poor_maps_get_equal_weights(write_model, sign, seed):
+    calibration, messages = calibrated(write_model(TWINS), {"sign": sign}, seed)
     (twin,) = calibration.others
     assert abs(twin.log_weight) < 1 and not messages
 
