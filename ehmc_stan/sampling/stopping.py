@@ -20,6 +20,8 @@ from ehmc_stan.diagnostics.convergence import Diagnostics
 
 # The least ESS a draw, so that a longer run than the default has more in proportion.
 LEAST_EFFICIENCY = ESS_LIMIT / DEFAULT_DRAWS
+# Stan's estimator of the ESS and ArviZ's, which is ours, differ by up to this factor.
+ESTIMATORS_DIFFER = 1.03
 # An extension aims this far beyond the goal, which is about the error of the least of several
 # estimates. One long stay in a tail can lower an estimate tenfold, so the growth is limited too.
 MARGIN, MOST_AT_ONCE = 1.15, 3
@@ -67,7 +69,7 @@ def shortfall(draws: Draws, diagnostics: Diagnostics, crossing: float, size: int
     that show no autocorrelation pass too.
     """
     lp, ess = draws.stats["lp"], np.fmin(*diagnostics[:2])
-    wanted = max(ESS_LIMIT, LEAST_EFFICIENCY * size)
+    wanted = ESTIMATORS_DIFFER * max(ESS_LIMIT, LEAST_EFFICIENCY * size)
     each: Floats = np.fmax(wanted / ess, (diagnostics.rhat - 1) / (RHAT_LIMIT - 1))
     factor = float(np.fmax.reduce(each, initial=0.0))
     if factor > 1 and lp.size < DEFAULT_DRAWS:
