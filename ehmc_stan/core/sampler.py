@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from ehmc_stan.core.conditional import Conditional
 from ehmc_stan.core.kernel import Kernel
 from ehmc_stan.core.transport import Transport
 
@@ -23,6 +24,8 @@ class Sampler(NamedTuple):
     components: tuple[Component, ...]
     radial_moves: float = 0.0  # the chance of one before each HMC transition
     walls: bool = False  # whether a failure of the model is a boundary of the support
+    # Only with one component, whose table then moves the latent block, and whose map goes unused.
+    conditional: Conditional | None = None
 
     @property
     def transports(self) -> tuple[Transport, ...]:

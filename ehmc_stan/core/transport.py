@@ -45,6 +45,9 @@ ROW = np.dtype([("index", "i8"), ("last", "i8"), ("lead", "f8"), ("damping", "f8
 # the interval's ends and cuts the circle open again at `cut`, a share of the interval. Mass on both
 # sides of the bounds is then one mode.
 WRAP = np.dtype([("index", "i8"), ("cut", "f8")])
+# A margin is for a coordinate with one or two `bounds`, whose posterior is more nearly Gaussian on
+# the constrained scale than on Stan's. Only the maps of the conditional layer have any.
+MARGIN = np.dtype([("index", "i8"), ("bounds", "i8"), ("width", "f8")])
 
 
 class Transport(NamedTuple):
@@ -55,7 +58,7 @@ class Transport(NamedTuple):
     3. Nodes, in order: a coordinate gets a mean and a scale that depend on its parents.
     4. Sparse: a triangular solve with a Cholesky factor that varies with a few hyperparameters.
     5. With x for the result of these steps, θ = center + spread·x. A negative spread mirrors.
-    6. Wraps: a few bounded coordinates are turned around their interval.
+    6. Wraps and margins: a bounded coordinate is turned around its interval, or straightened.
 
     With the first step alone θ = y, and HMC in z is HMC in θ with the covariance of y as the
     inverse mass matrix.
@@ -74,3 +77,4 @@ class Transport(NamedTuple):
     parents: Integers = np.empty(0, np.int64)
     factor: Floats = np.empty(0)
     wraps: Records = np.empty(0, WRAP)
+    margins: Records = np.empty(0, MARGIN)

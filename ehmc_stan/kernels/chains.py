@@ -8,6 +8,7 @@ import numpy as np
 from ehmc_stan.core.arrays import Floats, Integers
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.sampler import Sampler
+from ehmc_stan.kernels.hyperparameters import enter
 from ehmc_stan.kernels.phase_space import (
     LP,
     NUMBERS,
@@ -114,13 +115,16 @@ def _run_chains(
     for chain in range(len(points)):
         point, at = points[chain], carried[chain]
         k, row, now = int(at[AT_COMPONENT]), int(at[AT_ROW]), at[AT_ENERGY]
+        if len(moves.laplace.layer.blocks.hyperparameters):
+            enter(base, moves.laplace, point, row < 0)
         now = energy(point) if row < 0 else now
         for draw in range(len(slots)):
             stats, before = statistics[chain, draw], control[EVALUATIONS]
             count = transitions + (burn_in if row < 0 else 0)
-            for _ in range(count):
+            first = draw % BLOCK_DRAWS * count
+            for number in range(first, first + count):
                 refresh = row < 0 or eta == 1.0 or rng.random() < eta
-                done, row, k = transition(base, moves, k, point, spare, state, refresh, rng)
+                done, row, k = transition(base, moves, k, point, spare, state, refresh, number, rng)
                 if control[STOP]:
                     return
                 # These constants put the energies of all components on the first one's scale.
@@ -210,10 +214,10 @@ def continue_chains(
         trace=np.zeros((count, slots.max(initial=-1) + 1, 2 * dimension + 1)),
         failures=np.full((count, 2, dimension), np.nan),
     )
-    before = context.control[DONE]
+    before, moves = context.control[DONE], pack(sampler, jumps, model.can_be_limited)
     _run_chains(
-        new_target(context.control, *sampler.transports),
-        pack(sampler, jumps, model.can_be_limited),
+        new_target(context.control, *sampler.transports, moves.laplace.current),
+        moves,
         points,
         carried,
         spare,

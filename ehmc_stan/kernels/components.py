@@ -10,17 +10,13 @@ import numpy as np
 
 from ehmc_stan.kernels.phase_space import (
     DENSITY,
-    LP,
     NUMBERS,
-    SCORE,
     THETA,
-    G,
     Target,
-    Z,
     copy_point,
     evaluate_point,
+    express,
 )
-from ehmc_stan.maps.apply import invert, pull_back, push_forward
 from ehmc_stan.maps.partition import Partition, set_shares, transport_of
 from ehmc_stan.native.jit import Matrix, Vector, inner
 
@@ -44,17 +40,13 @@ def _draw(probabilities: Vector, uniform: float) -> int:
 
 @inner
 def draw_component(
-    partition: Partition, k: int, point: Matrix, work: Matrix, uniform: float
+    base: Target, partition: Partition, k: int, point: Matrix, uniform: float
 ) -> int:
     """Draw the component given θ, a Gibbs step, and express the point under that one's map."""
-    responsibility(partition, k, point, work)
+    responsibility(partition, k, point, base.work)
     drawn = _draw(partition.shares, uniform)
     if drawn != k:
-        transport = transport_of(partition, drawn)
-        invert(transport, point[THETA], point[Z], work)
-        log_determinant = push_forward(transport, point[Z], partition.z, work)
-        pull_back(transport, point[SCORE], point[G], work)
-        point[NUMBERS, DENSITY] = point[NUMBERS, LP] + log_determinant
+        express(Target(base.control, transport_of(partition, drawn), base.work), point)
     return drawn
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from ehmc_stan.core.kernel import Kernel
 from ehmc_stan.kernels.hmc import Limits, Trajectory, Transition, hmc_transition
-from ehmc_stan.kernels.phase_space import Target, copy_point, refresh_velocity
-from ehmc_stan.native.jit import Cube, Matrix, Vector, inner
+from ehmc_stan.kernels.phase_space import Target, V, copy_point, refresh_velocity
+from ehmc_stan.native.jit import Cube, Indices, Matrix, Vector, inner
 
 
 class Table(NamedTuple):
@@ -34,6 +34,7 @@ def mixture_kernel(
     kernel: Kernel,
     table: Table,
     limits: Limits,
+    frozen: Indices,
     point: Matrix,
     before: Matrix,
     spare: Cube,
@@ -43,9 +44,12 @@ def mixture_kernel(
 
     The HMC kernel leaves the target invariant for each (ε, L). They are drawn without regard to
     the chain's state, so the mixture of those kernels leaves it invariant too. `before` gets
-    the point with its new velocity, so that the caller can undo the move.
+    the point with its new velocity, so that the caller can undo the move. The `frozen` coordinates
+    are at the origin and feel no force, so without a velocity they stay.
     """
     refresh_velocity(point, rng)
+    for i in frozen:
+        point[V, i] = 0.0
     copy_point(point, before)
     row = draw_row(table, rng.random())
     trajectory = Trajectory(kernel.integrators[row], kernel.step_sizes[row], kernel.lengths[row])

@@ -11,7 +11,7 @@ import numpy as np
 
 from ehmc_stan.core.arrays import Floats, Integers
 from ehmc_stan.core.transport import Transport
-from ehmc_stan.maps.apply import new_work, pull_back, push_forward
+from ehmc_stan.maps.apply import invert, new_work, pull_back, push_forward
 from ehmc_stan.native.jit import Indices, Matrix, inner
 from ehmc_stan.native.model_calls import evaluate
 
@@ -79,3 +79,13 @@ def evaluate_point(target: Target, point: Matrix) -> None:
     density = lp + log_determinant
     point[NUMBERS, DENSITY] = density if abs(density) < math.inf else -math.inf
     point[NUMBERS, LP] = lp
+
+
+@inner
+def express(target: Target, point: Matrix) -> None:
+    """Put an evaluated point under the target's map, with no evaluation of the model."""
+    _, transport, work = target
+    invert(transport, point[THETA], point[Z], work)
+    log_determinant = push_forward(transport, point[Z], point[G], work)
+    pull_back(transport, point[SCORE], point[G], work)
+    point[NUMBERS, DENSITY] = point[NUMBERS, LP] + log_determinant

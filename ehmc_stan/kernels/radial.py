@@ -60,15 +60,16 @@ def radial_move(
     proposal: Matrix,
     spare: Matrix,
     reach: float,
+    dimension: int,
     rng: np.random.Generator,
 ) -> None:
-    """Propose e^s·z, for a symmetric s of up to ± reach. The map's Jacobian is e^(s·d).
+    """Propose e^s·z, for a symmetric s of up to ± reach. The map's Jacobian is e^(s·dimension).
 
     A move is made only if the density falls from its inner end to its outer, as it does in a tail.
     What lies beyond a valley may be rounding noise, and is left to the exploration, which can tell.
     Both ends pass or fail that test alike, so the move stays reversible.
     """
-    dimension, uniform = point.shape[1] - 2, 2.0 * rng.random() - 1.0
+    uniform = 2.0 * rng.random() - 1.0
     log_factor = reach * uniform * abs(uniform)  # small ones are the most likely
     _evaluate_scaled(target, point, log_factor, proposal)
     rise = proposal[NUMBERS, DENSITY] - point[NUMBERS, DENSITY]

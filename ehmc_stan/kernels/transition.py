@@ -1,19 +1,25 @@
-"""One transition of a `Sampler`: between components, along the radius, and by HMC."""
+"""One transition of a `Sampler`: of the component or the hyperparameters, the radius, and HMC."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from ehmc_stan.core.conditional import ABSENT
 from ehmc_stan.core.kernel import Kernel
 from ehmc_stan.core.sampler import Sampler
 from ehmc_stan.kernels.components import confine, draw_component, jump
 from ehmc_stan.kernels.hmc import Limits, Transition
+from ehmc_stan.kernels.hyperparameters import hyperparameter_move
+from ehmc_stan.kernels.laplace import Laplace, new_laplace
 from ehmc_stan.kernels.mixture import Table, mixture_kernel
 from ehmc_stan.kernels.phase_space import Target, copy_point
 from ehmc_stan.kernels.prhmc import DIRECTION, HERE, prhmc_kernel
 from ehmc_stan.kernels.radial import LARGEST_LOG_FACTOR, radial_move
 from ehmc_stan.maps.partition import Partition, make_partition, transport_of
 from ehmc_stan.native.jit import Cube, Indices, Matrix, Vector, inner
+
+_NO_LAPLACE = new_laplace(ABSENT)
 
 
 class Moves(NamedTuple):
@@ -27,6 +33,7 @@ class Moves(NamedTuple):
     walls: bool
     jumps: bool  # without them, a chain stays in its component
     radial_reach: float
+    laplace: Laplace
 
 
 def pack(sampler: Sampler, jumps: bool = True, has_solver: bool = False) -> Moves:
@@ -43,6 +50,7 @@ def pack(sampler: Sampler, jumps: bool = True, has_solver: bool = False) -> Move
         bool(sampler.walls),
         jumps,
         LARGEST_LOG_FACTOR / (1 + has_solver),
+        new_laplace(sampler.conditional) if sampler.conditional else _NO_LAPLACE,
     )
 
 
@@ -55,24 +63,27 @@ def transition(
     spare: Cube,
     state: Indices,
     refresh: bool,
+    number: int,
     rng: np.random.Generator,
 ) -> tuple[Transition, int, int]:
     """Change the component, the radius and then the point by HMC. Give the row and the component.
 
     Each of the moves leaves the joint density of (k, θ) invariant, so their sequence does too.
+    With a conditional layer there is one component, and the point is under the current Laplace map.
+    `number` counts the transitions, from any start that does not depend on the chain's state.
     """
-    (control, _, work), (partition, kernel, cumulative, first_rows, _, walls, jumps, reach) = (
-        base,
-        moves,
-    )
-    before, rest = spare[0], spare[1:]
+    control, _, work = base
+    partition, kernel, cumulative, first_rows, _, walls, jumps, reach, laplace = moves
+    before, rest, frozen = spare[0], spare[1:], laplace.layer.blocks.hyperparameters
     if refresh and jumps and len(partition.shares) > 1:
-        k = draw_component(partition, k, point, work, rng.random())
+        k = draw_component(base, partition, k, point, rng.random())
         k = jump(base, partition, k, point, rest[0], rng)
-    target = Target(control, transport_of(partition, k), work)
+    if math.ceil((number + 1) * laplace.layer.share) > math.ceil(number * laplace.layer.share):
+        hyperparameter_move(base, laplace, point, rest[0], rng)
+    target = Target(control, laplace.current if len(frozen) else transport_of(partition, k), work)
     if refresh and moves.radial_moves and rng.random() < moves.radial_moves:
         copy_point(point, before)
-        radial_move(target, point, rest[0], rest[1], reach, rng)
+        radial_move(target, point, rest[0], rest[1], reach, len(partition.z) - len(frozen), rng)
         confine(partition, k, point, before, work, rng)
     table, place = Table(first_rows[k], cumulative[first_rows[k] : first_rows[k + 1]]), state[HERE]
     if kernel.refresh_probability < 1.0:
@@ -81,7 +92,7 @@ def transition(
         )
     else:
         limits = Limits(kernel.retries, walls)
-        done, row = mixture_kernel(target, kernel, table, limits, point, before, rest, rng)
+        done, row = mixture_kernel(target, kernel, table, limits, frozen, point, before, rest, rng)
     if not confine(partition, k, point, before, work, rng):
         # For prHMC this is a rejection like any other, after which the direction is reversed.
         state[HERE], state[DIRECTION] = 0 if refresh else place, -state[DIRECTION]

@@ -6,6 +6,7 @@ import numpy as np
 
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.transport import Transport
+from ehmc_stan.maps.margins import apply_margin, invert_margin
 from ehmc_stan.maps.shapes import invert_shape
 from ehmc_stan.maps.sparse import SPARSE_WORK_ROWS, X, apply_sparse, pull_sparse, table_size
 from ehmc_stan.native.jit import Indices, Matrix, Nodes, Rows, Terms, Vector, compiled, inner
@@ -19,8 +20,8 @@ GATE_1, GATE_2 = 1, 2
 DU_DLOG_T, T_SHARE = 3, 4
 # For each shape, its derivative and the derivative of the logarithm of that.
 SLOPE, DLOG_SLOPE = 5, 6
-# The same for each wrap. The remaining rows are the sparse layer's.
-WRAP_SLOPE, WRAP_DLOG_SLOPE, SPARSE = range(7, 10)
+# The same for each wrap or margin, by coordinate. The remaining rows are the sparse layer's.
+LAST_SLOPE, LAST_DLOG_SLOPE, SPARSE = range(7, 10)
 
 # To save logarithms, the nodes' GATE_2 factors are multiplied, and the logarithm is taken only when
 # the product leaves [1 / this, this], well before it could overflow.
@@ -152,8 +153,16 @@ def push_forward(transport: Transport, z: Vector, theta: Vector, work: Matrix) -
         theta[i] = transport.center[i] + transport.spread[i] * x[i]
     for n in range(len(transport.wraps)):
         i, cut = transport.wraps[n]["index"], transport.wraps[n]["cut"]
-        theta[i], work[WRAP_SLOPE, n], work[WRAP_DLOG_SLOPE, n] = _turn(theta[i], cut)
-        log_determinant += math.log(work[WRAP_SLOPE, n])
+        theta[i], work[LAST_SLOPE, i], work[LAST_DLOG_SLOPE, i] = _turn(theta[i], cut)
+        log_determinant += math.log(work[LAST_SLOPE, i])
+    for n in range(len(transport.margins)):
+        margin = transport.margins[n]
+        i, found = (
+            margin["index"],
+            apply_margin(theta[margin["index"]], margin["width"], margin["bounds"]),
+        )
+        theta[i], work[LAST_SLOPE, i], work[LAST_DLOG_SLOPE, i] = found
+        log_determinant += math.log(work[LAST_SLOPE, i])
     return log_determinant
 
 
@@ -166,11 +175,11 @@ def pull_back(transport: Transport, score: Vector, gradient: Vector, work: Matri
     dimension = len(transport.shift)
     for i in range(dimension):
         gradient[i] = transport.spread[i] * score[i]
-    for n in range(len(transport.wraps)):
-        i = transport.wraps[n]["index"]
-        gradient[i] = (
-            gradient[i] * work[WRAP_SLOPE, n] + transport.spread[i] * work[WRAP_DLOG_SLOPE, n]
-        )
+    wraps, margins = transport.wraps, transport.margins
+    for n in range(len(wraps) + len(margins)):
+        i = wraps[n]["index"] if n < len(wraps) else margins[n - len(wraps)]["index"]
+        gradient[i] *= work[LAST_SLOPE, i]
+        gradient[i] += transport.spread[i] * work[LAST_DLOG_SLOPE, i]
     gradient[dimension] = 0.0
     if len(transport.rows):
         pull_sparse(transport.rows, transport.parents, transport.factor, work[SPARSE:], gradient)
@@ -197,6 +206,12 @@ def invert(transport: Transport, theta: Vector, z: Vector, work: Matrix) -> floa
         logit, slope, _ = _turn(theta[i], -transport.wraps[n]["cut"])
         x[i] = (logit - transport.center[i]) / transport.spread[i]
         log_determinant -= math.log(slope)
+    for n in range(len(transport.margins)):
+        margin = transport.margins[n]
+        i, width, bounds = margin["index"], margin["width"], margin["bounds"]
+        place = invert_margin(theta[i], width, bounds)
+        x[i] = (place - transport.center[i]) / transport.spread[i]
+        log_determinant += math.log(apply_margin(place, width, bounds)[1])
     if len(rows):
         log_determinant += apply_sparse(rows, parents, factor, work[U], work[SPARSE:], np.True_)
     work[U, dimension] = 1.0

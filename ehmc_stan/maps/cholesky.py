@@ -1,5 +1,6 @@
 """Sparse Cholesky factors, read as conditional Gaussians. SuperLU orders and factorizes."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -67,21 +68,27 @@ def elimination_order(graph: sparse.csr_array) -> Integers:
     return order
 
 
+def filled_rows(graph: sparse.csr_array, order: Integers) -> Iterator[set[int]]:
+    """Give, for each place in the order, the later places that its row of the factor has."""
+    upper = sparse.triu(graph[order][:, order], 1, format="csr")
+    starts, columns = upper.indptr.tolist(), upper.indices.tolist()
+    inherited: dict[int, set[int]] = {}
+    for i in range(len(order)):
+        yield (later := inherited.pop(i, set()) - {i} | set(columns[starts[i] : starts[i + 1]]))
+        if later:
+            inherited.setdefault(min(later), set()).update(later)
+
+
 def beyond_fill_limit(graph: sparse.csr_array, order: Integers) -> Booleans:
     """Mark the coordinates whose elimination would take the factor beyond MOST_FILL."""
     beyond = np.zeros(len(order), dtype=bool)
     if len(order) <= 2 * MOST_FILL:  # Even a full triangle is within the limit.
         return beyond
-    upper = sparse.triu(graph[order][:, order], 1, format="csr")
-    starts, columns, room = upper.indptr.tolist(), upper.indices.tolist(), MOST_FILL * len(order)
-    inherited: dict[int, set[int]] = {}
-    for i in range(len(order)):
-        later = inherited.pop(i, set()) - {i} | set(columns[starts[i] : starts[i + 1]])
+    room = MOST_FILL * len(order)
+    for i, later in enumerate(filled_rows(graph, order)):
         if (room := room - len(later)) < 0:
             beyond[order[i:]] = True
             break
-        if later:
-            inherited.setdefault(min(later), set()).update(later)
     return beyond
 
 

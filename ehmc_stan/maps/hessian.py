@@ -41,6 +41,8 @@ class SparseHessian:
         self.degrees = np.diff(self.graph.indptr)
         order = np.argsort(-self.degrees, kind="stable")
         colours, rank = colour(self.graph, order), np.argsort(order)
+        # Of two neighbours, the one of lower rank is moved, and the other's score is read.
+        self.colours, self.rank = colours, rank
         self.cost = int(colours.max()) + 2
         # The last probe moves no coordinate.
         self._moves = colours == np.arange(self.cost)[:, None]

@@ -78,6 +78,7 @@ def transport_of(partition: Partition, k: int) -> Transport:
         maps.parents[first[PARENTS] : last[PARENTS]],
         maps.factor[first[FACTOR] : last[FACTOR]],
         maps.wraps[first[WRAPS] : last[WRAPS]],
+        maps.margins,
     )
 
 

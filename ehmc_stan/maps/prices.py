@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ehmc_stan.core.conditional import Blocks
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.model.model import Model
 
@@ -44,6 +45,21 @@ class Prices(NamedTuple):
         listed = INDEXED_NUMBER * len(transport.parents) + TERM_STEPS * len(transport.terms)
         arithmetic = DENSE_NUMBER * dense + listed + ROW_STEPS * rows
         return 1 + self.in_evaluations(arithmetic / self.dimension)
+
+    def conditional_step(self, blocks: Blocks) -> float:
+        """Give the cost of an evaluation under a map of the conditional layer."""
+        arithmetic = INDEXED_NUMBER * len(blocks.parents) / self.dimension + ROW_STEPS
+        return 1 + self.in_evaluations(arithmetic)
+
+    def measured_factor(self, blocks: Blocks) -> float:
+        """Give the cost of measuring the latent block's Hessian, and of factorizing it."""
+        sizes = np.diff(blocks.bounds)
+        arithmetic = DENSE_NUMBER * float(sizes @ sizes) / 2 + ROW_STEPS * len(blocks.parents)
+        return float(blocks.colours.max() + 1 + self.in_evaluations(arithmetic / self.dimension))
+
+    def interpolated(self, numbers: int) -> float:
+        """Give the cost of an interpolant that has this many coefficients."""
+        return self.in_evaluations(DENSE_NUMBER * numbers / self.dimension)
 
 
 def prices_of(model: Model) -> Prices:

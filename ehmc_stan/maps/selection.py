@@ -118,6 +118,7 @@ class MapFitter:
         self._failures = {"sparse": 0, "nodes": 0}
         # Whether nodes alone can do a sparse layer's work. None until they have been tried.
         self._nodes_suffice: bool | None = None
+        self.arithmetic = 0.0  # the price of all its fits so far, in evaluations
 
     def fit(
         self, sample: ScoredPoints, nonlinear: bool, current: Transport, run_cost: float
@@ -136,6 +137,7 @@ class MapFitter:
         count, dimension = sample.positions.shape
         affordable = FIT_SHARE * run_cost / self.prices.in_evaluations(LINEAR_STEPS)
         sample = thinned(sample, max(ENOUGH_POINTS, int(min(count, affordable))))
+        self.arithmetic += self.prices.in_evaluations(LINEAR_STEPS * len(sample.positions))
         cut = round(len(sample.positions) * (1 - HELD_OUT))
         training, held_out = sample.take(slice(cut)), sample.take(slice(cut, None))
 
@@ -179,7 +181,9 @@ class MapFitter:
 
     def _may_pay(self, kind: str, arithmetic: float, evaluations: int, run_cost: float) -> bool:
         price = self.prices.in_evaluations(arithmetic) + evaluations
-        return bool(price * DISCOURAGEMENT ** self._failures[kind] < run_cost)
+        may_pay = bool(price * DISCOURAGEMENT ** self._failures[kind] < run_cost)
+        self.arithmetic += may_pay * (price - evaluations)
+        return may_pay
 
     def _better(
         self, kind: str, new: _Candidate, best: _Candidate, before: _Candidate

@@ -90,11 +90,13 @@ def _pairs(responded: list[Booleans], deals: list[Integers], hubs: Booleans) -> 
     return np.concatenate(found, axis=1)
 
 
-def find_pattern(runner: Runner, site: Site, rng: np.random.Generator) -> Pattern | None:
-    """Give the Hessian's pattern, or None if it is not sparse."""
+def find_pattern(
+    runner: Runner, site: Site, rng: np.random.Generator, exactly: bool = False
+) -> Pattern | None:
+    """Give the Hessian's pattern, or None if it is not sparse. `exactly` drops no small element."""
     dimension = len(site.position)
     site, pilot = _pilot(runner, site, rng)
-    for threshold in THRESHOLDS:
+    for threshold in THRESHOLDS[: 1 if exactly else None]:
         typical = float(np.median((abs(pilot) > threshold).sum(axis=1)))
         if typical <= min(MOST_NEIGHBOURS, dimension / 2):
             break

@@ -17,6 +17,11 @@ def is_free(kind: DeclaredType) -> bool:
     return not (kind.is_structured or kind.lower or kind.upper or kind.offset)
 
 
+def is_curved(kind: DeclaredType) -> bool:
+    """Tell whether a parameter is a nonlinear function of its coordinates, as a scale is."""
+    return bool(kind.lower or kind.upper or (kind.is_structured and "sum_to_zero" not in kind.word))
+
+
 def is_interval(kind: DeclaredType) -> bool:
     return bool(kind.lower and kind.upper)
 
@@ -40,3 +45,9 @@ def flagged(model: Model, is_wanted: Kind) -> Booleans:
     for index in declared(model, is_wanted).values():
         flags[index] = True
     return flags
+
+
+def variables(model: Model) -> list[Integers]:
+    """Give the coordinates of each parameter, which needs no source."""
+    found = parse_names(model.parameter_handle.unconstrained_names())
+    return [np.arange(each.start, each.stop) for each in found if each.stop > each.start]

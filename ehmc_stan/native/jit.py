@@ -15,9 +15,10 @@ import numpy as np
 from ehmc_stan.core import cache_limit
 from ehmc_stan.core.arrays import Floats, Integers, Records
 from ehmc_stan.core.cache_folder import CACHE_VARIABLE, cache_folder
+from ehmc_stan.core.conditional import Blocks, Frame, Interpolant
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.kernel import Kernel
-from ehmc_stan.core.transport import NODE, ROW, SHAPE, TERM, WRAP, Transport
+from ehmc_stan.core.transport import MARGIN, NODE, ROW, SHAPE, TERM, WRAP, Transport
 from ehmc_stan.native import linking
 from ehmc_stan.native.cache_key import source_digest, target_digest
 from ehmc_stan.native.loop_cache import LoopCache
@@ -38,7 +39,7 @@ Rows = Annotated[Records, numba.from_dtype(ROW)[::1]]
 Terms = Annotated[Records, numba.from_dtype(TERM)[::1]]
 
 _VECTOR, _MATRIX, _INDICES = (get_args(hint)[1] for hint in (Vector, Matrix, Indices))
-_ROWS, _WRAPS = (numba.from_dtype(dtype)[::1] for dtype in (ROW, WRAP))
+_ROWS, _WRAPS, _MARGINS = (numba.from_dtype(dtype)[::1] for dtype in (ROW, WRAP, MARGIN))
 _RECORDS = [numba.from_dtype(dtype)[::1] for dtype in (SHAPE, NODE, TERM)]
 _TYPES: dict[Any, Any] = {
     int: numba.int64,
@@ -48,7 +49,7 @@ _TYPES: dict[Any, Any] = {
     Transport: numba.types.NamedTuple(
         [
             *(_VECTOR, _VECTOR, _MATRIX, _VECTOR, *_RECORDS),
-            *(_VECTOR, _VECTOR, _ROWS, _INDICES, _VECTOR, _WRAPS),
+            *(_VECTOR, _VECTOR, _ROWS, _INDICES, _VECTOR, _WRAPS, _MARGINS),
         ],
         Transport,
     ),
@@ -58,6 +59,9 @@ _TYPES: dict[Any, Any] = {
         + [numba.float64, numba.int64],
         Kernel,
     ),
+    Interpolant: numba.types.NamedTuple([_MATRIX, _MATRIX, _VECTOR], Interpolant),
+    Frame: numba.types.NamedTuple([_VECTOR, _VECTOR, _MATRIX], Frame),
+    Blocks: numba.types.NamedTuple([_INDICES] * 6 + [_VECTOR, _MATRIX, _MARGINS], Blocks),
 }
 
 # Sums may be reordered, so that they vectorize. Infinities and NaN keep their meaning.

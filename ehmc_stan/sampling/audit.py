@@ -57,6 +57,7 @@ class Audit(NamedTuple):
 def _regions(work: Workspace, sampler: Sampler, states: ScoredPoints, stride: int) -> list[Region]:
     """Give each component its own draws, or its map's if it has too few to be judged by."""
     regions = [Region(t, states, w, kernel=k, was_sampled=True) for t, k, w in sampler.components]
+    regions[0].conditional = sampler.conditional
     owners = shares_at(regions, states.positions).argmax(axis=1)
     for k, region in enumerate(regions):
         region.states, region.efficiency = states.take(owners == k), 1 / stride

@@ -15,7 +15,7 @@ from ehmc_stan.core.weights import normalized
 from ehmc_stan.diagnostics import causes
 from ehmc_stan.diagnostics.convergence import Diagnostics, diagnose
 from ehmc_stan.diagnostics.ess import measurable
-from ehmc_stan.maps.selection import FEWEST_POINTS
+from ehmc_stan.maps.selection import DISCOURAGEMENT, FEWEST_POINTS
 from ehmc_stan.model.model import Model
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.sampling import kept_run, stopping
@@ -79,7 +79,7 @@ class Sampling:
         if progress.causes is None and model.dimension:
             found = self._audit(progress, chains, diagnostics, factor)
             if self._may_discard(progress, chains, found):
-                self._discard(progress, chains, found)
+                self._discard(progress, chains, found, factor)
                 return None
             progress.causes = _causes(calibration, found)
         if model.dimension and self._extend(chains, draws, diagnostics, factor, goal):
@@ -170,12 +170,13 @@ class Sampling:
             and self.runner.evaluations < (self.plan.calibration_budget or np.inf)
         )
 
-    def _discard(self, progress: Progress, chains: KeptChains, found: Audit) -> None:
+    def _discard(self, progress: Progress, chains: KeptChains, found: Audit, factor: float) -> None:
         """Calibrate again from a run, which is charged to calibration. What it saw is kept."""
         old, earlier = progress.calibration, progress.divergences
         work = self._workspace(RECALIBRATING, len(progress.discarded) + 1)
         cost = int(chains.draws(old.sampler).stats["n_steps"].sum())
         discarded = Discarded("; ".join(fault.name for fault in found.faults), cost, chains.seconds)
+        found.regions[0].discarded_cost = cost * max(factor, DISCOURAGEMENT)
         new = offline.recalibrate(work, old, found.regions, discarded)
         progress.divergences = np.vstack([*earlier, found.divergences])
         progress.calibration, progress.chains = new, None

@@ -38,6 +38,8 @@ class Calibration(Contents):
         radial_moves: The chance that a transition also proposes another distance from the centre.
         walls: Whether the program rejects values beside the posterior's mass. Such a rejection is
             then neither retried nor counted as a divergence.
+        conditional: The layer that whitens the latent block anew for each value of a few
+            hyperparameters, or None. With it, `kernel` moves that block, and not under `transport`.
         findings: Those of the choices that later stages act on, as checked and typed values. Left
             out, they are read from `choices`.
     """

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ehmc_stan.core.conditional import Conditional
 from ehmc_stan.core.fingerprint import Fingerprint
 from ehmc_stan.core.kernel import Kernel
 from ehmc_stan.core.particles import Particles, Proposal, Round
@@ -35,6 +36,7 @@ class Contents:
     others: tuple[Component, ...] = field(default=(), repr=False)
     radial_moves: float = field(default=0.0, repr=False)
     walls: bool = field(default=False, repr=False)
+    conditional: Conditional | None = field(default=None, repr=False)
     findings: Findings = field(default=_AS_RECORDED, repr=False)
 
     def __post_init__(self) -> None:
@@ -58,7 +60,7 @@ class Contents:
                 )
                 for shift, size in zip(shifts, np.exp(np.log(scales).mean(axis=1)), strict=True)
             )
-        return Sampler(components, self.radial_moves, self.walls)
+        return Sampler(components, self.radial_moves, self.walls, self.conditional)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Unpickle, also from a release whose calibrations had no `findings`."""

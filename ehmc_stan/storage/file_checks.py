@@ -11,6 +11,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ehmc_stan.core.kernel import INTEGRATOR_NAMES
+from ehmc_stan.storage import conditional_format
 from ehmc_stan.storage.file_format import (
     ATTRIBUTES,
     VERSION_1_ATTRIBUTES,
@@ -71,6 +72,8 @@ def checked_arrays(dataset: xr.Dataset, attributes: Mapping[str, Any]) -> Arrays
             _check_component(without_prefix(arrays, prefix))
         except ValueError as fault:
             raise ValueError(f"{fault} in component {n}" if n else fault) from None
+    layer = without_prefix(arrays, conditional_format.PREFIX)
+    conditional_format.check(layer, attributes, len(arrays["shift"]))
     _require(checksum(arrays) == attributes["checksum"], "its numbers do not match their checksum")
     return arrays
 

@@ -18,6 +18,7 @@ from ehmc_stan.core.kernel import Kernel
 from ehmc_stan.core.particles import Particles, Round
 from ehmc_stan.core.sampler import Component
 from ehmc_stan.core.transport import NODE, ROW, SHAPE, TERM, WRAP, Transport
+from ehmc_stan.storage import conditional_format
 from ehmc_stan.storage.contents import Contents
 
 FORMAT = "ehmc_stan calibration"
@@ -80,6 +81,11 @@ _OF_A_COMPONENT = {
     for name, column in COLUMNS.items()
     if column.dims[0] not in ("mode", "particle", "round")
 } | {"log_weight": Column((), np.float64)}
+_LAYER = conditional_format.PREFIX
+_OF_THE_LAYER = {
+    _LAYER + name: Column(tuple(_LAYER + dim for dim in dims), dtype)
+    for name, (dims, dtype) in conditional_format.ARRAYS.items()
+}
 # The attributes that every calibration has, besides its choices and seconds.
 ATTRIBUTES: dict[str, type] = {
     "preset": str,
@@ -108,11 +114,12 @@ def prefixes(components: int) -> list[str]:
 
 def columns(components: int) -> dict[str, Column]:
     """Give all the arrays of a calibration with this many components."""
-    return COLUMNS | {
+    further = {
         prefix + name: Column(tuple(d if d == "coordinate" else prefix + d for d in dims), dtype)
         for prefix in prefixes(components)[1:]
         for name, (dims, dtype) in _OF_A_COMPONENT.items()
     }
+    return COLUMNS | further | _OF_THE_LAYER
 
 
 def checksum(arrays: Arrays) -> int:
@@ -156,6 +163,9 @@ def serialize(calibration: Contents) -> tuple[Arrays, dict[str, Any]]:
     parts |= {name: [each[n] for each in calibration.history] for n, name in enumerate(_ROUND)}
     for prefix, component in zip(prefixes(len(components)), components, strict=True):
         parts |= {prefix + name: value for name, value in _component_arrays(component).items()}
+    parts |= {
+        _LAYER + n: x for n, x in conditional_format.arrays_of(calibration.conditional).items()
+    }
     arrays: Arrays = {
         name: np.array(parts[name], c.dtype) for name, c in columns(len(components)).items()
     }
@@ -236,6 +246,7 @@ def deserialize(arrays: Arrays, attributes: Mapping[str, Any]) -> Contents:
         others=tuple(others),
         radial_moves=attributes["radial_moves"],
         walls=bool(attributes["walls"]),
+        conditional=conditional_format.layer_of(without_prefix(arrays, _LAYER)),
         particles=Particles(arrays["particle_position"], arrays["particle_weight"]),
         history=tuple(map(Round, *(arrays[name].tolist() for name in _ROUND))),
         preset=attributes["preset"],

@@ -74,8 +74,13 @@ def is_apart(work: Workspace, regions: Sequence[Region], points: ScoredPoints) -
         return False
     starts = work.rng.choice(points.positions[uncovered], TEST_CHAINS)
     length = math.ceil(TEST_CHAINS / max(heaviest(regions).efficiency, 1 / BLOCK))
-    chains = work.runner.map(run_from, [(sampler_of(regions), starts, length, work.stream())])[0]
-    return bool((excess(regions, read_trace(chains.trace[:, 0])) > 0).sum() > 1)
+    samplers = [sampler := sampler_of(regions)]
+    if sampler.conditional:  # a latent block that is not yet typical can leave too easily
+        samplers.insert(0, sampler._replace(conditional=sampler.conditional._replace(share=0.0)))
+    for each in samplers:
+        chains = work.runner.map(run_from, [(each, starts, length, work.stream())])[0]
+        starts = (ends := read_trace(chains.trace[:, 0])).positions
+    return bool((excess(regions, ends) > 0).sum() > 1)
 
 
 def matters(regions: Sequence[Region], candidate: Region) -> bool:
@@ -130,6 +135,8 @@ class Exploration:
             waiting = self._admit(waiting)
             if cold := [region for region in self.regions if not region.is_warm]:
                 self._warm(heaviest(cold))
+            elif len(self.regions) > 1 and (layered := [r for r in self.regions if r.conditional]):
+                layered[0].is_warm = False  # chains can jump only between ordinary maps
             elif all(region in self.shells for region in self.regions):
                 break
         for region in self.regions:
@@ -166,7 +173,7 @@ class Exploration:
         They would seldom enter there, and most runs would show no sign of that.
         """
         work, known, is_exact = self.work, self._known, region.divergence < NEAR_GAUSSIAN / 2
-        if is_exact or region.tails is not None or len(self.shells) > 1:
+        if is_exact or region.conditional or region.tails is not None or len(self.shells) > 1:
             return False
         points = tail_points(work.runner, region, self.shells[region])
         found = candidates_at(work, known, points, COST_SHARE * region.run_cost)

@@ -30,7 +30,8 @@ from ehmc_stan.warmup.explore import NOTABLE_SHARE, Exploration, is_apart, matte
 from ehmc_stan.warmup.gaussian import fit_gaussian
 from ehmc_stan.warmup.initialize import Candidates, initialize
 from ehmc_stan.warmup.regions import BLOCK, Region, sampler_of, weighted
-from ehmc_stan.warmup.warm_up import FEWEST_PARTICLES, warm_up
+from ehmc_stan.warmup.warm_up import warm_up
+from ehmc_stan.warmup.windows import FEWEST_PARTICLES
 from ehmc_stan.warmup.workspace import Workspace
 
 # For each share of the mass that is uncovered, a radial move is this many times as likely.
@@ -211,7 +212,7 @@ def _per_particle(work: Workspace, region: Region, particles: Particles) -> None
 def _sampler(work: Workspace, regions: list[Region]) -> Sampler:
     """Give the components the plan's settings, and radial moves as their tails need."""
     plan, tail_share = work.plan, sum(region.tail_share for region in regions)
-    components, radial_moves, walls = sampler_of(regions, plan.retries)
+    components, radial_moves, walls, conditional = sampler_of(regions, plan.retries)
     settings: dict[str, Any] = {
         "transitions_per_draw": int(plan.transitions_per_draw or 1),
         "refresh_probability": float(plan.refresh_probability),
@@ -221,7 +222,8 @@ def _sampler(work: Workspace, regions: list[Region]) -> Sampler:
     if plan.tuning != "pooled":
         return Sampler(components, 0.0, walls)
     work.choices["heavy_tails"] = int(tail_share > NOTABLE_SHARE)
-    return Sampler(components, min(1.0, radial_moves + RADIAL_FOR_TAILS * tail_share), walls)
+    radial_moves += 0.0 if conditional else RADIAL_FOR_TAILS * tail_share
+    return Sampler(components, min(1.0, radial_moves), walls, conditional)
 
 
 def _finish(
@@ -229,7 +231,7 @@ def _finish(
 ) -> Calibration:
     """`unreached` counts the modes that have no component."""
     runner, plan, first = work.runner, work.plan, regions[0]
-    ((transport, kernel, _), *others), radial_moves, walls = _sampler(work, regions)
+    ((transport, kernel, _), *others), radial_moves, walls, conditional = _sampler(work, regions)
     if walls:
         wall = next(region.edges.wall for region in regions if region.edges.wall is not None)
         work.warnings.insert(0, wall_warning(runner, wall))
@@ -246,6 +248,7 @@ def _finish(
         "rank": len(transport.stretch),
         "nonzeros": len(transport.parents),
         "hyperparameters": hyperparameter_count(transport),
+        "conditional_on": len(conditional.blocks.hyperparameters) if conditional else 0,
         "modes": len(regions) + unreached,
         "fast_math": int(runner.fast_math),
         "walls": int(walls),
@@ -257,6 +260,7 @@ def _finish(
         others=tuple(others),
         radial_moves=radial_moves,
         walls=walls,
+        conditional=conditional,
         particles=particles,
         history=tuple(work.history),
         preset=plan.preset,

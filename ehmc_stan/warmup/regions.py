@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import log_expit
 
 from ehmc_stan.core.arrays import Floats
+from ehmc_stan.core.conditional import Conditional
 from ehmc_stan.core.kernel import SPLIT, Kernel, make_kernel
 from ehmc_stan.core.particles import Particles, ScoredPoints
 from ehmc_stan.core.request import DEFAULT_DRAWS
@@ -52,12 +53,15 @@ class Region:
         shortfall: How far its first Gaussian's log mass fell short of that after the warm-up.
         is_mode: Whether it was fitted at an optimum that a valley parts from the others.
         was_sampled: Whether its states are the draws of a run.
+        discarded_cost: The evaluations that that run would have needed in order to pass.
         good_enough: A Fisher divergence that needs no improving.
         gap: Where the samples that weighed it do not overlap, its log mass may be out by this.
         divergence: The Fisher divergence that its map leaves.
         efficiency: The slowest coordinate's ESS a transition.
         tail_share: The share of the posterior that lies around it, and is uncovered.
         tails: Points that its chains would seldom reach, to which its map is fitted as well.
+        conditional: The layer that it is sampled with, as long as it is the only region.
+        map_cost: That of one of the layer's maps, in evaluations.
     """
 
     transport: Transport
@@ -70,6 +74,7 @@ class Region:
     is_mode: bool = False
     is_warm: bool = False
     was_sampled: bool = False
+    discarded_cost: float = 0.0
     good_enough: float = 0.0
     has_mixed: bool = False
     gap: float = 0.0
@@ -77,6 +82,8 @@ class Region:
     efficiency: float = 1.0
     tail_share: float = 0.0
     tails: ScoredPoints | None = None
+    conditional: Conditional | None = None
+    map_cost: float = 0.0
     edges: Edges = field(default_factory=Edges)
     choices: Choices = field(default_factory=dict)
 
@@ -96,7 +103,8 @@ class Region:
 
     @property
     def run_cost(self) -> float:
-        return self.transitions * self.steps
+        share = self.conditional.share if self.conditional else 0.0
+        return self.transitions * (self.steps + share * self.map_cost)
 
     def particles(self, count: int) -> Particles:
         """Take evenly spaced particles from the states."""
@@ -120,7 +128,8 @@ def sampler_of(regions: Sequence[Region], retries: int = RETRIES) -> Sampler:
         for r in regions
     )
     walls = any(region.edges.wall is not None for region in regions)
-    return Sampler(components, radial_chance(heaviest(regions).steps), walls)
+    conditional = regions[0].conditional if len(regions) == 1 else None
+    return Sampler(components, radial_chance(heaviest(regions).steps), walls, conditional)
 
 
 def shares_at(regions: Sequence[Region], positions: Floats) -> Floats:

@@ -111,10 +111,12 @@ def tune(
     ]
     whole, trials = sampler_of([region]), dict[Path, Trial]()
     retries = min(plan.retries, whole.components[0].kernel.retries)
+    conditional = whole.conditional and whole.conditional._replace(share=0.0)
 
     def trial(path: Path) -> Trial:
         if path not in trials:
             sampler = plain_sampler(transport, path.table(retries), whole.walls)
+            sampler = sampler._replace(conditional=conditional)
             results = runner.map(_try_block, [(sampler, *block) for block in blocks])
             stats, ends = map(np.concatenate, zip(*results, strict=True))
             accepted = float(stats[:, ACCEPTANCE].mean())

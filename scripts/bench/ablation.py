@@ -44,7 +44,8 @@ RULES: dict[str, dict[str, Any]] = {
     "the widening": {"warmup.warm_up.WIDENING": 0.0},
     "windows after the particles mix": {"warmup.warm_up.COST_SHARE": 0.05},
     "radial moves for tails": {"warmup.offline.RADIAL_FOR_TAILS": 0.0},
-    "matching moments among edges": {"warmup.warm_up.match_moments": lambda given, *_: given},
+    "matching moments among edges": {"warmup.windows.match_moments": lambda given, *_: given},
+    "the conditional layer": {"warmup.blocks.may_have_blocks": lambda _: False},
     "discarding a run that is far short": {"sampling.run.FAR_SHORT": math.inf},
 }
 

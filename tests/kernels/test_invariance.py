@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 from dynamics import advance
 from scipy import stats
-from targets import FUNNEL, HALF_FUNNEL, MODES, identity, open_context, random_map
+from targets import (
+    FUNNEL,
+    HALF_FUNNEL,
+    HIERARCHY,
+    MODES,
+    identity,
+    open_context,
+    random_map,
+    wrong_layer,
+)
 
 from ehmc_stan.core.kernel import LEAPFROG, ROTATION, SPLIT, make_kernel
 from ehmc_stan.core.sampler import Component, Sampler, plain_sampler
@@ -47,7 +56,9 @@ def run(target, sampler, count=CHAINS, transitions=TRANSITIONS):
     result = chains.run_chains(
         context, sampler, points, seed, transitions, traced=transitions, components=components
     )
-    assert context.control[EVALUATIONS] == count + result.statistics[:, :, chains.STEPS].sum()
+    # A chain's first conditional map is part of its start, and of no draw.
+    starting = context.control[EVALUATIONS] - result.statistics[:, :, chains.STEPS].sum()
+    assert starting > 2 * count if sampler.conditional else starting == count
     return start, chains.read_trace(result.trace).positions, result.statistics
 
 
@@ -134,6 +145,27 @@ def test_misplaced_components_leave_a_mixture_invariant(settings, radial_moves):
     start, path, statistics = assert_invariant(MODES, Sampler(components, radial_moves))
     assert ((start.sum(axis=1) > 2) != (path[:, -1].sum(axis=1) > 2)).mean() > 0.1
     assert set(statistics[:, -1, chains.COMPONENT]) == {0, 1, 2}
+
+
+@pytest.mark.parametrize(
+    ("changes", "radial_moves"),
+    [({}, 0.0), ({"guessed": True, "share": 0.6}, 1.0), ({"local": 0.7}, 0.0)],
+)
+def test_a_wrong_conditional_layer_leaves_a_hierarchy_invariant(changes, radial_moves):
+    layer = wrong_layer(np.random.default_rng(6), **changes)
+    sampler = Sampler(
+        (Component(identity(7), rough_kernel(LEAPFROG, 1)),), radial_moves, False, layer
+    )
+    start, path, _ = assert_invariant(HIERARCHY, sampler)
+    assert (abs(path[:, -1, :2] - start[:, :2]) > 0.05).any(axis=1).mean() > 0.5
+
+
+def test_without_their_own_move_the_hyperparameters_stay():
+    layer = wrong_layer(np.random.default_rng(6), share=0.0)
+    sampler = Sampler((Component(identity(7), rough_kernel(SPLIT)),), 1.0, False, layer)
+    start, path, _ = run(HIERARCHY, sampler, 200)
+    np.testing.assert_array_equal(path[:, -1, :2], start[:, :2])
+    assert (path[:, -1, 2:] != start[:, 2:]).mean() > 0.5
 
 
 def test_radial_moves_alone_leave_the_funnel_invariant():

@@ -6,13 +6,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import sparse, special, stats
 
-from ehmc_stan.core.transport import NODE, ROW, SHAPE, TERM, WRAP
+from ehmc_stan.core.conditional import Conditional, Frame, Interpolant, Surrogate
+from ehmc_stan.core.transport import MARGIN, NODE, ROW, SHAPE, TERM, WRAP
 from ehmc_stan.maps.linear import linear_map
+from ehmc_stan.maps.sparsity import Pattern
 from ehmc_stan.model.loading import load_model
 from ehmc_stan.native.control import new_controls
 from ehmc_stan.parallel.tasks import TaskContext
+from ehmc_stan.warmup.blocks import make_blocks
 
 PROGRAMS = Path(__file__).resolve().parents[2] / "scripts" / "bench" / "targets"
 
@@ -133,3 +136,57 @@ def with_random_sparse_layer(transport, rng, strength=0.3):
     tables = strength * rng.standard_normal((2, 2 * dimension + len(parents)))
     tables[:, [0, dimension]] = 0.0
     return transport._replace(rows=rows, parents=parents, factor=tables.ravel())
+
+
+def _draw_hierarchy(count, rng):
+    v, z = rng.standard_normal(count), rng.standard_normal((3, count))
+    w = 0.5 * v + z[0]
+    x = np.cumsum([rng.logistic(w, np.exp(v / 2)), np.exp(v / 2) * z[1], z[2]], axis=0)
+    p, r = rng.beta(2, 3, count), rng.gamma(3, np.exp(-v / 3))
+    return np.column_stack([v, w, *x, special.logit(p), np.log(r)])
+
+
+def _standardize_hierarchy(theta):
+    v, w, first, second, third, p, r = theta.T
+    shares = [
+        special.expit((first - w) / np.exp(v / 2)),
+        stats.beta.cdf(special.expit(p), 2, 3),
+        stats.gamma.cdf(np.exp(r + v / 3), 3),
+    ]
+    gaussian = [v, w - 0.5 * v, (second - first) / np.exp(v / 2), third - second]
+    return np.column_stack([*gaussian, *stats.norm.ppf(shares)])
+
+
+HIERARCHY = Target(
+    Path(__file__).with_name("hierarchy.stan"), "{}", _draw_hierarchy, _standardize_hierarchy
+)
+
+
+def wrong_layer(rng, guessed=False, **changes):
+    """Make a conditional layer for HIERARCHY that has every part, each of them at random."""
+    graph = sparse.csr_array(
+        np.eye(7) + np.diag([0, 0, 1, 1, 0, 0], 1) + np.diag([0, 0, 1, 1, 0, 0], -1)
+    )
+    blocks = make_blocks(
+        Pattern(graph, 0.3 * rng.standard_normal((2, 7))), np.array([1, 0]), np.ones(7)
+    )
+    blocks = blocks._replace(margins=np.array([(5, 2, 0.02), (6, 1, 0.3)], MARGIN))
+
+    def function(mean, size):
+        return Interpolant(
+            rng.standard_normal((2, 5)), size * rng.standard_normal((5, len(mean))), mean
+        )
+
+    table = np.zeros(14 + len(blocks.parents))
+    table[2:7] = np.where(blocks.order[2:] == 5, -1.5, 0)
+    factor = function(
+        table, 0.1 * np.append(np.isin(range(14), range(2, 7)), np.ones(len(blocks.parents)))
+    )
+    return Conditional(
+        blocks,
+        Frame(np.array([0.4, -0.3]), np.array([0.7, 1.2]), np.array([[1, 0], [0.6, 0.8]])),
+        function(np.array([0, 0, 0, 0, 0, 0.4, 2]), 0.03),
+        factor if guessed else Interpolant(np.empty((2, 0)), np.empty((0, 0)), np.empty(0)),
+        Surrogate(function(np.zeros(1), 2.0), -1.0, 1.0),
+        1.0,
+    )._replace(**changes)

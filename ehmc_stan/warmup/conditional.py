@@ -1,0 +1,184 @@
+"""Whether the conditional layer pays, and its warm-up. All costs are in evaluations.
+
+The layer is tried once the ordinary warm-up would otherwise cost more than learning it does, and
+only if the run ahead would cost more than learning it and running under it.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ehmc_stan.core.arrays import Floats, Records
+from ehmc_stan.core.conditional import Blocks, first_layer
+from ehmc_stan.core.kernel import SPLIT
+from ehmc_stan.core.particles import ScoredPoints
+from ehmc_stan.core.request import DEFAULT_DRAWS
+from ehmc_stan.core.sampler import Sampler
+from ehmc_stan.diagnostics.mixing import QUARTER_TURN
+from ehmc_stan.kernels import chains
+from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, Z
+from ehmc_stan.maps.linear import linear_map
+from ehmc_stan.maps.prices import Prices
+from ehmc_stan.maps.selection import DISCOURAGEMENT, thinned
+from ehmc_stan.maps.sparsity import Pattern
+from ehmc_stan.parallel.tasks import TaskContext
+from ehmc_stan.warmup import blocks as finding
+from ehmc_stan.warmup.regions import BLOCK, SLOW, Region, sampler_of
+from ehmc_stan.warmup.surrogate import SurrogateFit
+from ehmc_stan.warmup.tuner import Path
+from ehmc_stan.warmup.windows import FEWEST_PARTICLES, SHORTEST_WINDOW, USUAL_WINDOW, Windows
+from ehmc_stan.warmup.workspace import Workspace
+
+# The maps that learning the layer takes, and those of a default run.
+LEARNING_MAPS, RUN_MAPS = 256, 1800
+# The arithmetic of learning a layer, beside that of its maps. Most of it is Python's own.
+LEARNING_ARITHMETIC = 3e6
+# The evaluations of a map beside its Hessian: at the start, in Newton's steps, and of its check.
+OTHER_EVALUATIONS = 5
+
+
+class _Costs(NamedTuple):
+    """Those of an evaluation under a map, of measuring a factor, and of getting one in a run.
+
+    The defaults are the least that they can be. A factor is guessed from `tables` others, or if
+    that is 0 measured.
+    """
+
+    step: float = 1.0
+    measuring: float = 1.0
+    factor: float = 1.0
+    tables: int = 0
+
+
+def _costs(prices: Prices, blocks: Blocks) -> _Costs:
+    """A factor is guessed only where that is far the cheaper way."""
+    size, measuring = 2 * len(blocks.order) + len(blocks.parents), prices.measured_factor(blocks)
+    tables = min(LEARNING_MAPS, chains.TRACED_NUMBERS // size)
+    guessing = prices.interpolated(tables * size)
+    if tables < 2 * BLOCK or DISCOURAGEMENT * guessing > measuring:
+        tables, guessing = 0, measuring
+    return _Costs(prices.conditional_step(blocks), measuring, guessing, tables)
+
+
+def _latent_draws(
+    context: TaskContext, sampler: Sampler, positions: Floats, seed: np.random.SeedSequence
+) -> Floats:
+    """Move the latent block of each position, and give its place in the standard space."""
+    state = chains.first_state(*chains.starting_points(context, sampler, positions))
+    rng, slots = np.random.default_rng(seed), chains.trace_slots(SHORTEST_WINDOW, 0)
+    points = chains.continue_chains(context, sampler, state, rng, slots)[1].points
+    return points[np.isfinite(points[:, NUMBERS, DENSITY]), Z, :-2]
+
+
+def _learn(
+    work: Workspace, blocks: Blocks, tables: int, states: ScoredPoints, limit: float
+) -> Region | None:
+    """Give a region that has mixed under a new layer, and whose run costs less than `limit`."""
+    center, spread = states.positions.mean(axis=0), states.positions.std(axis=0)
+    start = finding.before_margins(blocks.margins, states.positions[-1])
+    first = first_layer(blocks, start, center[blocks.hyperparameters])
+    path = Path(SPLIT, QUARTER_TURN, math.ceil(len(center) ** 0.25 / 2))
+    region = Region(linear_map(center, spread), states, kernel=path.table(), conditional=first)
+    job = sampler_of([region]), thinned(states, FEWEST_PARTICLES // 2).positions, work.stream()
+    z = work.runner.map(_latent_draws, [job])[0]
+    if not len(z) or not (layer := SurrogateFit(work, first, z, tables).run()):
+        return None
+    region.conditional, windows = layer._replace(share=1.0), Windows(work, [region], region)
+    values = windows.move(SHORTEST_WINDOW).positions[:, blocks.hyperparameters[0]]
+    # The more often far moves are refused, the more are made nearby, so that no chain sticks.
+    layer = layer._replace(share=1.0, local=float(np.mean(np.diff(values) == 0)) / 2)
+    region.conditional, region.efficiency, windows.path, length = layer, 1.0, path, USUAL_WINDOW
+    windows.tune(USUAL_WINDOW, work.plan.max_steps, np.inf)
+    while True:
+        before = work.runner.evaluations
+        windows.move(length)
+        each = (work.runner.evaluations - before) / windows.count / length
+        region.map_cost, length = max(0.0, each - region.steps), 2 * length
+        if region.has_mixed or region.run_cost > limit or 2 * windows.count * length > RUN_MAPS:
+            break
+    region.conditional = layer._replace(share=min(1.0, SLOW / region.efficiency))
+    region.efficiency *= region.conditional.share
+    return region if region.has_mixed and region.run_cost < limit else None
+
+
+class ConditionalTrial:
+    """The attempts at a conditional layer during one region's warm-up."""
+
+    def __init__(self, windows: Windows) -> None:
+        self.windows, self.work, self.prices = windows, windows.work, windows.fitter.prices
+        plan, model = self.work.plan, self.work.runner.model
+        is_allowed = plan.nonlinear and plan.metric == "low_rank" and plan.tuning == "pooled"
+        is_allowed &= len(windows.regions) == 1 and plan.refresh_probability == 1
+        self.is_possible = is_allowed and finding.may_have_blocks(model)
+        self.pattern: Pattern | None = None
+        self.costs, self.failures = _Costs(), 0
+
+    def _is_due(self, run_cost: float, next_cost: float) -> bool:
+        (step, measuring, factor, _), prices, windows = self.costs, self.prices, self.windows
+        learning = LEARNING_MAPS * (measuring + 2 * OTHER_EVALUATIONS * step)
+        learning += prices.in_evaluations(LEARNING_ARITHMETIC / prices.dimension)
+        learning *= DISCOURAGEMENT**self.failures
+        running = RUN_MAPS * (factor + OTHER_EVALUATIONS * step) + DEFAULT_DRAWS * step
+        spent = self.work.runner.evaluations - windows.before + windows.fitter.arithmetic
+        return spent + next_cost > learning and run_cost > learning + running
+
+    def _attempt(
+        self,
+        margins: Records,
+        states: ScoredPoints,
+        run_cost: float,
+        next_cost: float,
+        limit: float,
+    ) -> Region | None:
+        work = self.work
+        assert self.pattern
+        if not (
+            blocks := finding.find_blocks(work.runner, self.pattern, margins, states, work.rng)
+        ):
+            self.failures += 1
+            return None
+        self.costs = _costs(self.prices, blocks)
+        if not self._is_due(run_cost, next_cost):
+            return None
+        learned = _learn(work, blocks, self.costs.tables, states, limit / self.costs.step)
+        self.failures += learned is None
+        return learned
+
+    def _best(self, run_cost: float, next_cost: float) -> Region | None:
+        """Learn a layer on Stan's scale, or else with margins. If it is slow, try with them."""
+        states, bounded = (
+            self.windows.region.states,
+            finding.bounded_latents(self.work.runner.model),
+        )
+        failures, best = self.failures, None
+        # An ordinary warm-up seldom sees the worst of a funnel, so its run may cost far more.
+        limit = DISCOURAGEMENT * run_cost
+        for margins in [bounded[:0], bounded][: 1 + bool(len(bounded))]:
+            self.failures = failures
+            if best := self._attempt(margins, states, run_cost, next_cost, limit):
+                break
+        if best and self._is_due(cost := best.run_cost * self.costs.step / 2, np.inf):
+            best = self._attempt(bounded, best.states, cost, np.inf, 2 * cost) or best
+        return best
+
+    def succeeds(self, run_cost: float, next_cost: float) -> bool:
+        """Give the region a layer, if it is due before a next step, and improves on its run."""
+        work, region = self.work, self.windows.region
+        if not self.is_possible or region.edges.found or not self._is_due(run_cost, next_cost):
+            return False
+        with work.timed("conditional", "Learning the marginal of the hyperparameters"):
+            self.pattern = self.pattern or finding.hessian_pattern(
+                work.runner, region.states, work.rng
+            )
+            self.is_possible = self.pattern is not None
+            if not (self.is_possible and (best := self._best(run_cost, next_cost))):
+                return False
+        region.conditional, region.kernel, region.states = (
+            best.conditional,
+            best.kernel,
+            best.states,
+        )
+        region.efficiency, region.map_cost = best.efficiency, best.map_cost
+        region.has_mixed, region.choices, region.edges = True, best.choices, best.edges
+        return True

@@ -1,0 +1,174 @@
+"""Learning the conditional layer's functions of the hyperparameters from maps at chosen points.
+
+A Gaussian is first fitted to their marginal, by regressing its log density on a quadratic (Salimans
+and Knowles, 2013). That standardizes them. Rounds of importance sampling then fit the surrogate's
+weight, each drawn from the last surrogate.
+"""
+
+import numpy as np
+
+from ehmc_stan.core.arrays import Booleans, Floats
+from ehmc_stan.core.conditional import Conditional, Frame, Interpolant, Surrogate
+from ehmc_stan.core.particles import Round
+from ehmc_stan.core.weights import effective_size, normalized, resample
+from ehmc_stan.kernels.marginal import Marginals, marginals
+from ehmc_stan.maps.frame import standardized, values_of
+from ehmc_stan.maps.interpolation import fit_interpolant, results_at
+from ehmc_stan.warmup.gaussian import EVEN
+from ehmc_stan.warmup.regions import BLOCK, NEGLIGIBLE
+from ehmc_stan.warmup.workspace import Workspace
+
+# A round of importance sampling has a block of points, and this many more for each hyperparameter.
+# Each of the two stages has at most as many rounds.
+ROUND_POINTS = 8
+# The least weight of the surrogate, whose mean weight is 1. It keeps every place in reach.
+LEAST_WEIGHT = 0.05
+# The layer is given up if its maps fail on more than this share of the marginal's mass.
+FAILING_SHARE = 0.01
+# In one round, the Gaussian moves by at most this many standard deviations, and grows by at most
+# this factor. Further out, a map that fails is taken to show that there is no mass.
+REACH = 3
+
+
+def _joined(parts: list[Marginals]) -> Marginals:
+    return Marginals(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _newton_step(standard: Floats, log_densities: Floats) -> tuple[Floats, Floats]:
+    """Give the mean and the covariance of the Gaussian whose log density fits best, within reach.
+
+    A quadratic errs the more, the further the density has fallen, so such points count less.
+    """
+    count, is_finite = standard.shape[1], np.isfinite(log_densities)
+    x, falls = standard[is_finite], log_densities.max() - log_densities[is_finite]
+    (i, j), weights = np.triu_indices(count), 1 / (count + falls) ** 2
+    design = np.column_stack([x, x[:, i] * x[:, j], np.ones(len(x))]) * weights[:, None]
+    fitted = np.linalg.lstsq(design, -falls * weights, rcond=None)[0]
+    precision = np.zeros((count, count))
+    precision[i, j] = -fitted[count:-1]
+    curvatures, axes = np.linalg.eigh(precision + precision.T)
+    slopes = fitted[:count] @ axes
+    variances = 1 / np.maximum(curvatures, REACH**-2.0)
+    return axes @ (slopes * variances).clip(-REACH, REACH), axes * variances @ axes.T
+
+
+class SurrogateFit:
+    """`z` has draws of the latent block. The factor is guessed from up to `tables` maps."""
+
+    def __init__(self, work: Workspace, layer: Conditional, z: Floats, tables: int) -> None:
+        self.work, self.layer, self.z, self.tables = work, layer, z, tables
+        self.given, self.maps = layer.blocks.hyperparameters, list[Marginals]()
+        self.values, self.log_densities = np.empty((0, len(self.given))), np.empty(0)
+        self.weighted: list[tuple[Floats, Floats]] = []
+
+    def _evaluate(self, values: Floats) -> tuple[Floats, Booleans]:
+        """Make maps at rows of hyperparameters. Give the log densities, and which are known.
+
+        Where a map fails nearby, the surrogate is left to follow its neighbours. So later rounds
+        draw there as often as the mass warrants, and show how much is lost.
+        """
+        runner, layer = self.work.runner, self.layer
+        parts = np.array_split(values, runner.width)
+        found = _joined(runner.map(marginals, [(layer, p, self.z, self.tables > 0) for p in parts]))
+        works = (found.errors < NEGLIGIBLE) & np.isfinite(found.log_densities)
+        is_far = (abs(values - layer.frame.center) > 2 * REACH * layer.frame.spread).any(axis=1)
+        heights, is_known = np.where(works, found.log_densities, -np.inf), works | is_far
+        self.values = np.vstack([self.values, values[is_known]])
+        self.log_densities = np.append(self.log_densities, heights[is_known])
+        matter = works & (heights > self.log_densities.max(initial=-np.inf) - BLOCK)
+        self.maps.append(Marginals(*(each[matter] for each in found)))
+        return heights, is_known
+
+    def _interpolant(self, results: Floats, units: Floats) -> Interpolant:
+        """Interpolate some results of the last maps."""
+        values = _joined(self.maps).modes[-len(results) :, self.given]
+        return fit_interpolant(standardized(self.layer.frame, values)[0], results, units)
+
+    def _fit_modes(self) -> None:
+        modes = _joined(self.maps).modes[-max(2 * BLOCK, self.tables) :]
+        self.layer = self.layer._replace(mode=self._interpolant(modes, self.layer.blocks.scale))
+
+    def _locate(self) -> bool:
+        """Fit the Gaussian, from about twice as many points a round as it has coefficients."""
+        work, count = self.work, (len(self.given) + 1) * (len(self.given) + 2) // 2 + 2
+        center, root = self.layer.frame.center, np.diag(self.layer.frame.spread)
+        for _ in range(ROUND_POINTS):
+            half = work.rng.standard_normal((count, len(center)))
+            heights, _ = self._evaluate(center + (z := np.vstack([half, -half])) @ root.T)
+            if np.isfinite(heights).sum() < count:
+                return False
+            ess = effective_size(heights + (z * z).sum(axis=1) / 2)
+            work.history.append(Round("marginal", 1.0, ess, len(z), work.runner.evaluations))
+            known = np.asarray(np.linalg.solve(root, (self.values - center).T).T, float)
+            mean, covariance = _newton_step(known, self.log_densities)
+            center, root = center + root @ mean, root @ np.linalg.cholesky(covariance)
+            spread = np.linalg.norm(root, axis=1)
+            self.layer = self.layer._replace(frame=Frame(center, spread, root / spread[:, None]))
+            self._fit_modes()
+            if abs(mean).max() < 1 and abs(np.log2(np.linalg.eigvalsh(covariance))).max() < 1:
+                break
+        return True
+
+    def _population(self) -> tuple[Floats, Floats]:
+        """Give many values that the frame makes of Gaussian draws, with normalized log weights."""
+        standard = self.work.rng.standard_normal((BLOCK**2, len(self.given)))
+        function, lowest, highest = self.layer.surrogate
+        log_weights = results_at(function, standard)[:, 0].clip(lowest, highest)
+        return values_of(self.layer.frame, standard), log_weights - np.log(
+            np.exp(log_weights).mean()
+        )
+
+    def _fit_weight(self, log_mass: float) -> None:
+        frame, lowest = self.layer.frame, np.log(LEAST_WEIGHT)
+        standard, gaussian = standardized(frame, self.values)
+        weights = np.minimum(
+            np.logaddexp(self.log_densities - log_mass - gaussian, lowest), -lowest
+        )
+        function = fit_interpolant(standard, weights[:, None], np.ones(1))
+        self.layer = self.layer._replace(surrogate=Surrogate(function, lowest, weights.max()))
+
+    def _reframe(self) -> None:
+        """Move the frame to the weighted points so far, so that no weight need be large."""
+        values, ratios = map(np.concatenate, zip(*self.weighted, strict=True))
+        if len(np.unique(rows := resample(normalized(ratios), BLOCK**2, self.work.rng))) < BLOCK:
+            return
+        values, frame = values[rows], self.layer.frame
+        center, spread = values.mean(axis=0), np.maximum(values.std(axis=0), frame.spread / 2)
+        correlations = np.atleast_2d(np.corrcoef(np.arcsinh((values - center) / spread).T))
+        self.layer = self.layer._replace(
+            frame=Frame(center, spread, np.linalg.cholesky(correlations))
+        )
+
+    def _weigh(self) -> tuple[float, float]:
+        """Make a round of importance sampling. Give its ESS and its failures, as shares."""
+        work, count = self.work, BLOCK + ROUND_POINTS * len(self.given)
+        values, drawn = self._population()
+        rows = resample(normalized(drawn), count, work.rng)
+        (heights, is_known), drawn = self._evaluate(values[rows]), drawn[rows]
+        if not np.isfinite(heights).any():
+            return 0.0, 1.0
+        ratios = heights - standardized(self.layer.frame, values[rows])[1] - drawn
+        log_mass, ess = np.logaddexp.reduce(ratios) - np.log(count), effective_size(ratios)
+        work.history.append(Round("marginal", 1.0, ess, count, work.runner.evaluations))
+        # No one point may outweigh the root of their number (Ionides, 2008).
+        self.weighted.append((values[rows], np.minimum(ratios - log_mass, np.log(count) / 2)))
+        if ess < EVEN * count:
+            self._reframe()
+        self._fit_weight(log_mass)
+        self._fit_modes()
+        return ess / count, (np.sum(~is_known & (drawn > np.log(LEAST_WEIGHT) + 1)) - 1) / count
+
+    def run(self) -> Conditional | None:
+        """Give the fitted layer, or None if its maps fail where there is mass."""
+        if not self._locate():
+            return None
+        for number in range(ROUND_POINTS):
+            evenness, failing = self._weigh()
+            if number and (evenness > EVEN or failing > 1 / 2):
+                break
+        if failing > FAILING_SHARE:
+            return None
+        if not self.tables:
+            return self.layer
+        factors = _joined(self.maps).factors[-self.tables :]
+        return self.layer._replace(factor=self._interpolant(factors, np.ones(1)))
