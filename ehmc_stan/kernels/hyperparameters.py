@@ -32,42 +32,53 @@ from ehmc_stan.kernels.phase_space import (
     express,
 )
 from ehmc_stan.maps.frame import set_values, standardize_values
-from ehmc_stan.maps.interpolation import interpolate
+from ehmc_stan.maps.interpolation import interpolate_one
 from ehmc_stan.native.jit import Matrix, Vector, inner
 
 # The surrogate's chain makes this many steps for each that it needs to leave its heaviest point.
 RELAXATIONS = 3
+# A local move turns the standard coordinates by up to this angle, towards new random ones.
+LOCAL_TURN = 0.7
 
 
 @inner
 def _log_weight(laplace: Laplace, standard: Vector) -> float:
     function, lowest, highest = laplace.layer.surrogate
-    interpolate(function, standard, laplace.kernels, laplace.sums)
-    return min(max(laplace.sums[0], lowest), highest)
+    return min(max(interpolate_one(function, standard, laplace.kernels), lowest), highest)
+
+
+@inner
+def _run_surrogate(laplace: Laplace, rng: np.random.Generator) -> float:
+    """Move STANDARD by the surrogate's chain. Give its log weight's rise, or NaN if it stays."""
+    standard, candidate, has_moved = laplace.values[STANDARD], laplace.values[CANDIDATE], False
+    weight = first = _log_weight(laplace, standard)
+    for _ in range(math.ceil(RELAXATIONS * math.exp(laplace.layer.surrogate.highest))):
+        for i in range(len(standard)):
+            candidate[i] = rng.standard_normal()
+        other = _log_weight(laplace, candidate)
+        if math.log(rng.random()) < other - weight:
+            weight, has_moved = other, True
+            for i in range(len(standard)):
+                standard[i] = candidate[i]
+    return weight - first if has_moved else math.nan
 
 
 @inner
 def _propose(laplace: Laplace, rng: np.random.Generator) -> float:
-    """Move VALUES by the surrogate's chain. Give its log density's rise, or NaN if it stays."""
-    frame, rows, has_moved = laplace.layer.frame, laplace.values, False
-    values, standard, candidate = rows[VALUES], rows[STANDARD], rows[CANDIDATE]
-    before = standardize_values(frame, values, standard)
-    weight = first = _log_weight(laplace, standard)
-    steps, turn = math.ceil(RELAXATIONS * math.exp(laplace.layer.surrogate.highest)), 1.0
+    """Move VALUES. Give the rise of the log density for which that is reversible, or NaN.
+
+    A local move is a Crank-Nicolson step that ignores the weight, and so can enter where that errs.
+    """
+    frame, values, standard = laplace.layer.frame, laplace.values[VALUES], laplace.values[STANDARD]
+    rise = -standardize_values(frame, values, standard)
     if rng.random() < laplace.layer.local:
-        steps, turn = RELAXATIONS, rng.random() / 2
-    for _ in range(steps):
-        for i in range(len(values)):  # a Crank-Nicolson step, which leaves the Gaussian invariant
-            candidate[i] = math.sqrt(1.0 - turn**2) * standard[i] + turn * rng.standard_normal()
-        other = _log_weight(laplace, candidate)
-        if math.log(rng.random()) < other - weight:
-            weight, has_moved = other, True
-            for i in range(len(values)):
-                standard[i] = candidate[i]
-    if not has_moved:
-        return math.nan
+        turn = LOCAL_TURN * rng.random()
+        for i in range(len(values)):
+            standard[i] = math.cos(turn) * standard[i] + math.sin(turn) * rng.standard_normal()
+    else:
+        rise += _run_surrogate(laplace, rng)
     set_values(frame, standard, values)
-    return weight - first + standardize_values(frame, values, standard) - before
+    return rise + standardize_values(frame, values, standard)
 
 
 @inner

@@ -39,6 +39,16 @@ def interpolate(function: Interpolant, standard: Vector, kernels: Vector, out: V
             out[j] += kernel * row[j]
 
 
+@inner
+def interpolate_one(function: Interpolant, standard: Vector, kernels: Vector) -> float:
+    """Give the value of a function that has only one."""
+    _set_kernels(function.anchors, standard, kernels)
+    total, coefficients = function.mean[0], function.coefficients
+    for a in range(len(coefficients)):
+        total += kernels[a] * coefficients.flat[a]
+    return total
+
+
 @compiled
 def _kernel_matrix(anchors: Matrix, standard: Matrix, out: Matrix) -> None:
     for n in range(len(standard)):

@@ -96,6 +96,8 @@ def find_pattern(
     """Give the Hessian's pattern, or None if it is not sparse. `exactly` drops no small element."""
     dimension = len(site.position)
     site, pilot = _pilot(runner, site, rng)
+    if exactly and np.median(((pilot != 0) & (abs(pilot) < THRESHOLDS[0])).sum(axis=1)):
+        return None  # elements that fade with distance may reach further elsewhere
     for threshold in THRESHOLDS[: 1 if exactly else None]:
         typical = float(np.median((abs(pilot) > threshold).sum(axis=1)))
         if typical <= min(MOST_NEIGHBOURS, dimension / 2):

@@ -98,7 +98,7 @@ def _learn(
         if region.has_mixed or region.run_cost > limit or 2 * windows.count * length > RUN_MAPS:
             break
     region.conditional = layer._replace(share=min(1.0, SLOW / region.efficiency))
-    region.efficiency *= region.conditional.share
+    region.efficiency = min(region.efficiency, SLOW)
     return region if region.has_mixed and region.run_cost < limit else None
 
 
@@ -158,8 +158,9 @@ class ConditionalTrial:
             self.failures = failures
             if best := self._attempt(margins, states, run_cost, next_cost, limit):
                 break
-        if best and self._is_due(cost := best.run_cost * self.costs.step / 2, np.inf):
-            best = self._attempt(bounded, best.states, cost, np.inf, 2 * cost) or best
+        if best and best.efficiency < SLOW:
+            cost = best.run_cost * self.costs.step
+            best = self._attempt(bounded, best.states, cost, np.inf, cost) or best
         return best
 
     def succeeds(self, run_cost: float, next_cost: float) -> bool:

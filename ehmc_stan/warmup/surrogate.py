@@ -11,6 +11,7 @@ from ehmc_stan.core.arrays import Booleans, Floats
 from ehmc_stan.core.conditional import Conditional, Frame, Interpolant, Surrogate
 from ehmc_stan.core.particles import Round
 from ehmc_stan.core.weights import effective_size, normalized, resample
+from ehmc_stan.kernels.hyperparameters import LOCAL_TURN
 from ehmc_stan.kernels.marginal import Marginals, marginals
 from ehmc_stan.maps.frame import standardized, values_of
 from ehmc_stan.maps.interpolation import fit_interpolant, results_at
@@ -139,32 +140,52 @@ class SurrogateFit:
             frame=Frame(center, spread, np.linalg.cholesky(correlations))
         )
 
-    def _weigh(self) -> tuple[float, float]:
-        """Make a round of importance sampling. Give its ESS and its failures, as shares."""
+    def _offspring(self, count: int) -> Floats:
+        """Give values beside those that the frame gives least for their mass, in each direction.
+
+        So the rounds follow a narrow arm, such as that where one of two scales goes to zero.
+        """
+        frame, rng = self.layer.frame, self.work.rng
+        standard, gaussian = standardized(frame, self.values)
+        sides = np.hstack([x := standard @ frame.root.T, -x])
+        lure = (self.log_densities - gaussian)[:, None] + 2 * np.minimum(sides, REACH)
+        parents = standard[np.resize(rng.permutation(lure.argmax(axis=0)), count)]
+        turns = LOCAL_TURN * rng.random((count, 1))
+        return values_of(frame, parents + turns * rng.standard_normal(parents.shape))
+
+    def _weigh(self) -> tuple[bool, float]:
+        """Make a round. Tell if the surrogate held, and give the share of maps that failed."""
         work, count = self.work, BLOCK + ROUND_POINTS * len(self.given)
+        frame, (function, lowest, highest) = self.layer.frame, self.layer.surrogate
         values, drawn = self._population()
         rows = resample(normalized(drawn), count, work.rng)
-        (heights, is_known), drawn = self._evaluate(values[rows]), drawn[rows]
-        if not np.isfinite(heights).any():
-            return 0.0, 1.0
-        ratios = heights - standardized(self.layer.frame, values[rows])[1] - drawn
+        values, drawn = np.vstack([values[rows], self._offspring(count // 2)]), drawn[rows]
+        heights, is_known = self._evaluate(values)
+        if not np.isfinite(heights[:count]).any():
+            return False, 1.0
+        standard, gaussian = standardized(frame, values)
+        ratios = (heights - gaussian)[:count] - drawn
         log_mass, ess = np.logaddexp.reduce(ratios) - np.log(count), effective_size(ratios)
         work.history.append(Round("marginal", 1.0, ess, count, work.runner.evaluations))
+        weights = np.minimum(heights - gaussian - log_mass, -np.log(LEAST_WEIGHT))
+        misses = weights - results_at(function, standard)[:, 0].clip(lowest, highest)
+        has_holes = ((misses > 2) & (weights > 0) & (abs(standard) < REACH + 1).all(axis=1)).any()
         # No one point may outweigh the root of their number (Ionides, 2008).
-        self.weighted.append((values[rows], np.minimum(ratios - log_mass, np.log(count) / 2)))
+        self.weighted.append((values[:count], np.minimum(ratios - log_mass, np.log(count) / 2)))
         if ess < EVEN * count:
             self._reframe()
         self._fit_weight(log_mass)
         self._fit_modes()
-        return ess / count, (np.sum(~is_known & (drawn > np.log(LEAST_WEIGHT) + 1)) - 1) / count
+        lost = np.sum(~is_known[:count] & (drawn > np.log(LEAST_WEIGHT) + 1))
+        return ess > EVEN * count and not has_holes, (lost - 1) / count
 
     def run(self) -> Conditional | None:
         """Give the fitted layer, or None if its maps fail where there is mass."""
         if not self._locate():
             return None
         for number in range(ROUND_POINTS):
-            evenness, failing = self._weigh()
-            if number and (evenness > EVEN or failing > 1 / 2):
+            has_held, failing = self._weigh()
+            if number and (has_held or failing > 1 / 2):
                 break
         if failing > FAILING_SHARE:
             return None

@@ -44,13 +44,8 @@ WIDENING = 0.5
 def warm_up(work: Workspace, regions: Sequence[Region], region: Region) -> None:
     """Warm up one of the regions, until it mixes and a further window would not pay."""
     region.conditional, region.map_cost = None, 0.0
-    state, runner, dimension = (
-        Windows(work, regions, region),
-        work.runner,
-        region.states[0].shape[1],
-    )
-    prices = state.fitter.prices
-    conditional = ConditionalTrial(state)
+    runner, state = work.runner, Windows(work, regions, region)
+    dimension, conditional = runner.model.dimension, ConditionalTrial(state)
     length, idle = USUAL_WINDOW if region.evenness >= FITTING else SHORTEST_WINDOW, 0
     length = max(SHORTEST_WINDOW, length * FEWEST_PARTICLES // state.count)
     while True:
@@ -78,7 +73,9 @@ def warm_up(work: Workspace, regions: Sequence[Region], region: Region) -> None:
         is_confirmed &= not region.edges.found or length > 2 * USUAL_WINDOW
         is_done, effort = region.has_mixed and is_confirmed and not pays, state.effort()
         is_last = is_done or is_spent or length > max(USUAL_WINDOW, effort * LONGEST_WINDOW)
-        run_cost = max(run_cost, region.discarded_cost) * prices.step(region.transport)
+        # The new map shortens the paths by about the root of its gain.
+        run_cost *= 1 if is_confirmed else math.sqrt(min(1, left))
+        run_cost = max(run_cost, region.discarded_cost) * state.fitter.prices.step(region.transport)
         next_cost = run_cost if is_last or region.was_sampled else 2 * cost
         if conditional.succeeds(run_cost, next_cost) or is_last:
             break

@@ -59,6 +59,7 @@ def run_ehmc(problem: Problem, seed: int, min_ess: int | None = None, **settings
             "calibration_evaluations": calibration,
             "discarded_evaluations": int(choices.get("choice_discarded_evaluations", 0)),
             "nonzeros": int(choices["choice_nonzeros"]),
+            "conditional_on": int(choices["choice_conditional_on"]),
             "components": int(choices["choice_modes"]),
             "recalibrations": int(choices.get("choice_recalibrations", 0)),
         },
