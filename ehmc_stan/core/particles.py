@@ -88,7 +88,7 @@ class Particles:
 class Round(NamedTuple):
     """One round of importance sampling or of HMC moves, as `Calibration.history` records it."""
 
-    kind: str  # "importance" or "move"
+    kind: str  # "importance", "move", or "marginal" for one that learns a conditional layer
     beta: float  # the power on the weights that the next proposal was fitted to; 1 for moves
     ess: float  # of the untempered weights, or for moves, of the coordinate that mixed worst
     size: int  # the number of points in this round

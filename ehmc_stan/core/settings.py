@@ -163,9 +163,9 @@ class Settings(_Checked):
             (paper).
         max_steps: The most steps in a path that calibration tries. Default: 1,024 (auto), 4,096
             (paper).
-        nonlinear: Learn a nonlinear reparameterization where it pays, as for a funnel. Giving
-            `metric` to the call turns it off, unless it is set here. Default: True (auto), False
-            (paper).
+        nonlinear: Learn a nonlinear reparameterization or a conditional layer where it pays, as
+            for a funnel. Giving `metric` to the call turns it off, unless it is set here. Default:
+            True (auto), False (paper).
         calibration_budget: The evaluations of the model past which no further round of HMC moves
             and no recalibration begins. It is not a hard limit. Default: 2,000,000 (auto), none
             (paper).

@@ -5,6 +5,7 @@ only if the run ahead would cost more than learning it and running under it.
 """
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -131,31 +132,26 @@ class ConditionalTrial:
         next_cost: float,
         limit: float,
     ) -> Region | None:
-        work = self.work
+        """Give a region whose run costs less than `limit`, if these margins make a layer due."""
+        work, learned = self.work, None
         assert self.pattern
-        if not (
-            blocks := finding.find_blocks(work.runner, self.pattern, margins, states, work.rng)
-        ):
-            self.failures += 1
-            return None
-        self.costs = _costs(self.prices, blocks)
-        if not self._is_due(run_cost, next_cost):
-            return None
-        learned = _learn(work, blocks, self.costs.tables, states, limit / self.costs.step)
+        with suppress(np.linalg.LinAlgError):
+            if blocks := finding.find_blocks(work.runner, self.pattern, margins, states, work.rng):
+                self.costs = _costs(self.prices, blocks)
+                if not self._is_due(run_cost, next_cost):
+                    return None
+                learned = _learn(work, blocks, self.costs.tables, states, limit / self.costs.step)
         self.failures += learned is None
         return learned
 
     def _best(self, run_cost: float, next_cost: float) -> Region | None:
         """Learn a layer on Stan's scale, or else with margins. If it is slow, try with them."""
-        states, bounded = (
-            self.windows.region.states,
-            finding.bounded_latents(self.work.runner.model),
-        )
-        failures, best = self.failures, None
+        states, failures, best = self.windows.region.states, self.failures, None
+        bounded = finding.bounded_latents(self.work.runner.model)
         # An ordinary warm-up seldom sees the worst of a funnel, so its run may cost far more.
         limit = DISCOURAGEMENT * run_cost
-        for margins in [bounded[:0], bounded][: 1 + bool(len(bounded))]:
-            self.failures = failures
+        for margins in [bounded[:0], bounded] if len(bounded) else [bounded]:
+            self.failures = failures  # the two count as one
             if best := self._attempt(margins, states, run_cost, next_cost, limit):
                 break
         if best and best.efficiency < SLOW:
@@ -166,20 +162,17 @@ class ConditionalTrial:
     def succeeds(self, run_cost: float, next_cost: float) -> bool:
         """Give the region a layer, if it is due before a next step, and improves on its run."""
         work, region = self.work, self.windows.region
-        if not self.is_possible or region.edges.found or not self._is_due(run_cost, next_cost):
+        has_budget = work.runner.evaluations < (work.plan.calibration_budget or np.inf)
+        may_try = self.is_possible and has_budget and not region.edges.found
+        if not (may_try and self._is_due(run_cost, next_cost)):
             return False
         with work.timed("conditional", "Learning the marginal of the hyperparameters"):
-            self.pattern = self.pattern or finding.hessian_pattern(
-                work.runner, region.states, work.rng
-            )
+            if self.pattern is None:
+                self.pattern = finding.hessian_pattern(work.runner, region.states, work.rng)
             self.is_possible = self.pattern is not None
             if not (self.is_possible and (best := self._best(run_cost, next_cost))):
                 return False
-        region.conditional, region.kernel, region.states = (
-            best.conditional,
-            best.kernel,
-            best.states,
-        )
-        region.efficiency, region.map_cost = best.efficiency, best.map_cost
+        region.conditional, region.map_cost = best.conditional, best.map_cost
+        region.kernel, region.states, region.efficiency = best.kernel, best.states, best.efficiency
         region.has_mixed, region.choices, region.edges = True, best.choices, best.edges
         return True

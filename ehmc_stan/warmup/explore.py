@@ -136,7 +136,9 @@ class Exploration:
             if cold := [region for region in self.regions if not region.is_warm]:
                 self._warm(heaviest(cold))
             elif len(self.regions) > 1 and (layered := [r for r in self.regions if r.conditional]):
-                layered[0].is_warm = False  # chains can jump only between ordinary maps
+                layered[0].was_sampled = True
+                with self.work.timed("moves"):  # chains can jump only between ordinary maps
+                    warm_up(self.work, self.regions, layered[0])
             elif all(region in self.shells for region in self.regions):
                 break
         for region in self.regions:

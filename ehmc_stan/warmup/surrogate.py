@@ -1,7 +1,7 @@
 """Learning the conditional layer's functions of the hyperparameters from maps at chosen points.
 
 A Gaussian is first fitted to their marginal, by regressing its log density on a quadratic (Salimans
-and Knowles, 2013). That standardizes them. Rounds of importance sampling then fit the surrogate's
+and Knowles, 2013). That gives their frame. Rounds of importance sampling then fit the surrogate's
 weight, each drawn from the last surrogate.
 """
 
@@ -27,7 +27,7 @@ LEAST_WEIGHT = 0.05
 # The layer is given up if its maps fail on more than this share of the marginal's mass.
 FAILING_SHARE = 0.01
 # In one round, the Gaussian moves by at most this many standard deviations, and grows by at most
-# this factor. Further out, a map that fails is taken to show that there is no mass.
+# this factor. Twice as far out, a map that fails is taken to show that there is no mass.
 REACH = 3
 
 
@@ -115,16 +115,13 @@ class SurrogateFit:
         standard = self.work.rng.standard_normal((BLOCK**2, len(self.given)))
         function, lowest, highest = self.layer.surrogate
         log_weights = results_at(function, standard)[:, 0].clip(lowest, highest)
-        return values_of(self.layer.frame, standard), log_weights - np.log(
-            np.exp(log_weights).mean()
-        )
+        log_weights -= np.log(np.exp(log_weights).mean())
+        return values_of(self.layer.frame, standard), log_weights
 
     def _fit_weight(self, log_mass: float) -> None:
         frame, lowest = self.layer.frame, np.log(LEAST_WEIGHT)
         standard, gaussian = standardized(frame, self.values)
-        weights = np.minimum(
-            np.logaddexp(self.log_densities - log_mass - gaussian, lowest), -lowest
-        )
+        weights = np.logaddexp(self.log_densities - log_mass - gaussian, lowest).clip(max=-lowest)
         function = fit_interpolant(standard, weights[:, None], np.ones(1))
         self.layer = self.layer._replace(surrogate=Surrogate(function, lowest, weights.max()))
 
@@ -136,9 +133,8 @@ class SurrogateFit:
         values, frame = values[rows], self.layer.frame
         center, spread = values.mean(axis=0), np.maximum(values.std(axis=0), frame.spread / 2)
         correlations = np.atleast_2d(np.corrcoef(np.arcsinh((values - center) / spread).T))
-        self.layer = self.layer._replace(
-            frame=Frame(center, spread, np.linalg.cholesky(correlations))
-        )
+        frame = Frame(center, spread, np.linalg.cholesky(correlations))
+        self.layer = self.layer._replace(frame=frame)
 
     def _offspring(self, count: int) -> Floats:
         """Give values beside those that the frame gives least for their mass, in each direction.
@@ -148,8 +144,8 @@ class SurrogateFit:
         frame, rng = self.layer.frame, self.work.rng
         standard, gaussian = standardized(frame, self.values)
         sides = np.hstack([x := standard @ frame.root.T, -x])
-        lure = (self.log_densities - gaussian)[:, None] + 2 * np.minimum(sides, REACH)
-        parents = standard[np.resize(rng.permutation(lure.argmax(axis=0)), count)]
+        merits = (self.log_densities - gaussian)[:, None] + 2 * np.minimum(sides, REACH)
+        parents = standard[np.resize(rng.permutation(merits.argmax(axis=0)), count)]
         turns = LOCAL_TURN * rng.random((count, 1))
         return values_of(frame, parents + turns * rng.standard_normal(parents.shape))
 

@@ -131,3 +131,18 @@ def test_a_layer_with_a_part_missing_is_refused(series, name):
     dataset = calibration_file.calibration_dataset(Calibration.load(series[1]))
     with pytest.raises(EhmcError, match="damaged"):
         Calibration.load(dataset.drop_vars(f"conditional_{name}"))
+
+
+def test_a_second_mode_is_sampled_although_the_first_had_a_layer(write_model):
+    prior = (
+        "tau ~ normal(0, 1); target += log_mix(0.3, normal_lpdf(m | -9, 1), normal_lpdf(m | 15, 1))"
+    )
+    program = SERIES.format(
+        bounds="", scale="real<lower=0> tau; real m", prior=prior, value="tau + 0.02"
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", EhmcWarning)
+        found = ehmc_stan.calibrate(write_model(program), DATA, seed=1, show_progress=False)
+    assert "marginal" in {each.kind for each in found.history}
+    assert found.conditional is None and len(found.others) == 1
+    assert found.others[0].log_weight == pytest.approx(np.log(3 / 7), abs=0.7)

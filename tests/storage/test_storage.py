@@ -170,6 +170,15 @@ def test_version_3_still_samples_the_right_posterior():
         assert abs(row["mean"] - mean) < 4 * row["mcse"] and not messages
 
 
+def test_version_3_keeps_its_conditional_layer():
+    folder = VERSION_1.with_name("version_3")
+    calibration = Calibration.load(folder / "conditional.nc")
+    result, messages = sample(folder / "random_walk.stan", calibration=calibration)
+    row = summary(result).loc["step"]
+    assert calibration.conditional and not messages
+    assert abs(row["mean"] - np.sqrt(2 / np.pi)) < 4 * row["mcse"]
+
+
 def test_the_recorded_choices_steer_nothing(released, result, tmp_path):
     for choices in ({}, dict.fromkeys(released.choices, "edited")):
         edited = replace(released, choices=choices)
