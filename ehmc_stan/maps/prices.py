@@ -57,6 +57,10 @@ class Prices(NamedTuple):
         arithmetic = DENSE_NUMBER * float(sizes @ sizes) / 2 + ROW_STEPS * len(blocks.parents)
         return float(blocks.colours.max() + 1 + self.in_evaluations(arithmetic / self.dimension))
 
+    def kernels(self, factors: float) -> float:
+        """Give the cost of this many factors of an interpolant's kernels."""
+        return self.in_evaluations(INDEXED_NUMBER * factors / self.dimension)
+
     def interpolated(self, numbers: int) -> float:
         """Give the cost of an interpolant that has this many coefficients."""
         return self.in_evaluations(DENSE_NUMBER * numbers / self.dimension)

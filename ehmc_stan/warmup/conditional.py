@@ -18,6 +18,7 @@ from ehmc_stan.core.request import DEFAULT_DRAWS
 from ehmc_stan.core.sampler import Sampler
 from ehmc_stan.diagnostics.mixing import QUARTER_TURN
 from ehmc_stan.kernels import chains
+from ehmc_stan.kernels.hyperparameters import RELAXATIONS
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, Z
 from ehmc_stan.maps.linear import linear_map
 from ehmc_stan.maps.prices import Prices
@@ -91,11 +92,13 @@ def _learn(
     layer = layer._replace(share=1.0, local=float(np.mean(np.diff(values) == 0)) / 2)
     region.conditional, region.efficiency, windows.path, length = layer, 1.0, path, USUAL_WINDOW
     windows.tune(USUAL_WINDOW, work.plan.max_steps, np.inf)
+    steps = RELAXATIONS * math.exp(layer.surrogate.highest)
+    proposing = windows.fitter.prices.kernels(steps * layer.surrogate.log_weight.anchors.size)
     while True:
         before = work.runner.evaluations
         windows.move(length)
         each = (work.runner.evaluations - before) / windows.count / length
-        region.map_cost, length = max(0.0, each - region.steps), 2 * length
+        region.map_cost, length = max(0.0, each - region.steps) + proposing, 2 * length
         if region.has_mixed or region.run_cost > limit or 2 * windows.count * length > RUN_MAPS:
             break
     region.conditional = layer._replace(share=min(1.0, SLOW / region.efficiency))
