@@ -22,7 +22,7 @@ from ehmc_stan.kernels.hyperparameters import RELAXATIONS
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, Z
 from ehmc_stan.maps.linear import linear_map
 from ehmc_stan.maps.prices import Prices
-from ehmc_stan.maps.selection import DISCOURAGEMENT, thinned
+from ehmc_stan.maps.selection import DISCOURAGEMENT, WIDE, thinned
 from ehmc_stan.maps.sparsity import Pattern
 from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.warmup import blocks as finding
@@ -74,9 +74,9 @@ def _latent_draws(
 
 
 def _learn(
-    work: Workspace, blocks: Blocks, tables: int, states: ScoredPoints, limit: float
+    work: Workspace, blocks: Blocks, tables: int, states: ScoredPoints, rival: float
 ) -> Region | None:
-    """Give a region that has mixed under a new layer, and whose run costs less than `limit`."""
+    """Give a region that has mixed under a new layer, if that beats a run of the `rival` cost."""
     center, spread = states.positions.mean(axis=0), states.positions.std(axis=0)
     start = finding.before_margins(blocks.margins, states.positions[-1])
     first = first_layer(blocks, start, center[blocks.hyperparameters])
@@ -92,6 +92,9 @@ def _learn(
     layer = layer._replace(share=1.0, local=float(np.mean(np.diff(values) == 0)) / 2)
     region.conditional, region.efficiency, windows.path, length = layer, 1.0, path, USUAL_WINDOW
     windows.tune(USUAL_WINDOW, work.plan.max_steps, np.inf)
+    # The wider the hyperparameters range, the less an ordinary warm-up has seen of a funnel's neck.
+    risk = 1 + (layer.frame.spread.max() / WIDE) ** 2
+    limit = rival * min(risk, DISCOURAGEMENT)
     steps = RELAXATIONS * math.exp(layer.surrogate.highest)
     proposing = windows.fitter.prices.kernels(steps * layer.surrogate.log_weight.anchors.size)
     while True:
@@ -128,14 +131,9 @@ class ConditionalTrial:
         return spent + next_cost > learning and run_cost > learning + running
 
     def _attempt(
-        self,
-        margins: Records,
-        states: ScoredPoints,
-        run_cost: float,
-        next_cost: float,
-        limit: float,
+        self, margins: Records, states: ScoredPoints, run_cost: float, next_cost: float
     ) -> Region | None:
-        """Give a region whose run costs less than `limit`, if these margins make a layer due."""
+        """Give a region whose run is the cheaper one, if a layer with these margins is due."""
         work, learned = self.work, None
         assert self.pattern
         with suppress(np.linalg.LinAlgError):
@@ -143,7 +141,9 @@ class ConditionalTrial:
                 self.costs = _costs(self.prices, blocks)
                 if not self._is_due(run_cost, next_cost):
                     return None
-                learned = _learn(work, blocks, self.costs.tables, states, limit / self.costs.step)
+                learned = _learn(
+                    work, blocks, self.costs.tables, states, run_cost / self.costs.step
+                )
         self.failures += learned is None
         return learned
 
@@ -151,15 +151,14 @@ class ConditionalTrial:
         """Learn a layer on Stan's scale, or else with margins. If it is slow, try with them."""
         states, failures, best = self.windows.region.states, self.failures, None
         bounded = finding.bounded_latents(self.work.runner.model)
-        # An ordinary warm-up seldom sees the worst of a funnel, so its run may cost far more.
-        limit = DISCOURAGEMENT * run_cost
         for margins in [bounded[:0], bounded] if len(bounded) else [bounded]:
             self.failures = failures  # the two count as one
-            if best := self._attempt(margins, states, run_cost, next_cost, limit):
+            if best := self._attempt(margins, states, run_cost, next_cost):
                 break
         if best and best.efficiency < SLOW:
             cost = best.run_cost * self.costs.step
-            best = self._attempt(bounded, best.states, cost, np.inf, cost) or best
+            again = self._attempt(bounded, best.states, cost, np.inf)
+            best = again if again and again.run_cost < best.run_cost else best
         return best
 
     def succeeds(self, run_cost: float, next_cost: float) -> bool:
