@@ -10,7 +10,8 @@ import ehmc_stan
 from ehmc_stan import Calibration, EhmcError, EhmcWarning, Settings
 from ehmc_stan.storage import calibration_file
 
-LENGTH = 150
+# At a fifth of this length, the ordinary maps often look cheaper and the layer is not tried.
+LENGTH = 700
 SERIES = """data {{ int T; vector[T] y; }}
     parameters {{ {scale}; vector{bounds}[T] level; }}
     model {{ {prior}; level[1] ~ normal(0, 1);
@@ -142,7 +143,8 @@ def test_a_second_mode_is_sampled_although_the_first_had_a_layer(write_model):
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EhmcWarning)
-        found = ehmc_stan.calibrate(write_model(program), DATA, seed=1, show_progress=False)
+        short = {"T": 150, "y": Y[:150]}
+        found = ehmc_stan.calibrate(write_model(program), short, seed=1, show_progress=False)
     assert "marginal" in {each.kind for each in found.history}
     assert found.conditional is None and len(found.others) == 1
     assert found.others[0].log_weight == pytest.approx(np.log(3 / 7), abs=0.7)
