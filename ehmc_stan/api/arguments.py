@@ -67,6 +67,7 @@ SHARED: dict[str, validation.Rule] = {
     "inits": lambda _name, value: with_fits_as_draws(value),
     "adapt_delta": validation.fraction,
     "parallel_chains": validation.whole(1),
+    "threads_per_chain": validation.whole(1),
     "show_progress": validation.flag,
     "metric": _metric,
 }

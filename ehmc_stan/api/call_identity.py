@@ -45,6 +45,8 @@ def identify(request: Request, model: Model, earlier: Calibration | None) -> dic
     call = {"program": fingerprint.program, "data": fingerprint.data, "backend": model.backend}
     call |= {name: getattr(request, name) for name in _ARGUMENTS}
     call |= {name: _of_setting(value) for name, value in request.changes.items()}
+    if request.threads_per_chain > 1:  # which changes how sums are rounded
+        call |= {"threads_per_chain": str(request.threads_per_chain)}
     if inits is not None:
         count = len(inits) if isinstance(inits, list | tuple) else 1
         call["inits"] = _of_arrays(initial_points(model, inits, count, np.random.default_rng(0)))

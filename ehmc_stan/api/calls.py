@@ -48,6 +48,7 @@ def sample(
     show_console: bool = False,
     min_ess: float | None = None,
     checkpoint: str | PathLike[str] | None = None,
+    threads_per_chain: int = 1,
     **nuts_arguments: Any,
 ) -> Any:
     """Draw from the posterior of a Stan program by empirical HMC.
@@ -71,7 +72,11 @@ def sample(
             from the calibration's particles.
         adapt_delta: The acceptance rate that step sizes aim for (the paper's p0). Left out, "auto"
             takes the most efficient step size, and "paper" aims for 0.8.
-        parallel_chains: The most threads that any stage uses. The default is one a core.
+        parallel_chains: The most chains or jobs that any stage runs at once. The default is as many
+            as the cores have room for.
+        threads_per_chain: The threads among which each evaluation divides the program's calls of
+            `reduce_sum`. A warning says why, where it cannot. With the same number, a seed gives
+            the same draws.
         show_progress: Show the stage, the evaluations so far and the time left: as bars in a
             terminal or a notebook, and elsewhere as a line now and then, after the first 15 s.
         metric: The form of the mass matrix: "unit_e", "diag_e", "dense_e" or "low_rank". Left out,
@@ -171,6 +176,7 @@ def calibrate(
     backend: str = "auto",
     executor: Any = None,
     show_console: bool = False,
+    threads_per_chain: int = 1,
     **unknown: Any,
 ) -> Calibration:
     """Tune a sampler for the posterior of a Stan program, and draw nothing.
@@ -186,6 +192,7 @@ def calibrate(
         adapt_delta, metric: The acceptance rate to aim for, and the form of the mass matrix.
         backend: What evaluates the model.
         parallel_chains, executor: The most threads to use, or the workers to use in their place.
+        threads_per_chain: The threads of each evaluation, for the program's calls of `reduce_sum`.
         show_progress, show_console: Whether to show progress bars, and what the program prints.
         **unknown: Any other name, such as one that only `sample` takes, is refused with advice.
 

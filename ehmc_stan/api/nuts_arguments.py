@@ -32,7 +32,6 @@ NUTS_ONLY: dict[str, validation.Rule] = {
     "adapt_metric_window": validation.whole(0),
     "adapt_step_size": validation.whole(0),
     "chain_ids": validation.one_or_list(validation.whole(1)),
-    "threads_per_chain": validation.whole(1),
     "timeout": validation.positive,
     "fixed_param": validation.flag,
     "save_warmup": validation.flag,

@@ -1,5 +1,6 @@
 """One call of `sample` or `calibrate`, stage by stage, with the record of what each cost."""
 
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -26,6 +27,7 @@ from ehmc_stan.model.inits import initial_points
 from ehmc_stan.model.model import Model
 from ehmc_stan.nuts.options import Options
 from ehmc_stan.parallel.tasks import Runner
+from ehmc_stan.parallel.within_chain import idle_threads
 from ehmc_stan.results.labels import Labels
 from ehmc_stan.sampling.checkpoint import Checkpoint
 from ehmc_stan.sampling.kept_run import Interrupted
@@ -54,7 +56,7 @@ class Pipeline:
         if request.inits is not None:
             initial_points(self.model, request.inits, 1, np.random.default_rng(request.seed))
         self.attrs: dict[str, Any] = {"seconds_load": time.perf_counter() - start}
-        self.compared, self.stride = False, 1
+        self.compared, self.stride = False, 1.0
         self.causes: tuple[str, ...] = ()
         self.warnings: list[str] = []
         self.early_warnings: list[str] = []
@@ -169,6 +171,7 @@ class Pipeline:
         with self.resources.runner(self.model) as runner:
             self.attrs["seconds_load"] += time.perf_counter() - start
             yield runner
+            warn(*idle_threads(runner.model, request.threads_per_chain, runner.fast_math))
 
     def _learn(self, runner: Runner, earlier: Calibration | None) -> Calibration:
         request, plan = self.request, self.request.plan
@@ -240,7 +243,9 @@ class Pipeline:
             "seed": self.request.seed,
             "thin": self.request.thin,
             "min_ess": self.request.min_ess,
-            "transitions_per_draw": calibration.kernel.transitions_per_draw * self.stride,
+            "transitions_per_draw": math.ceil(
+                calibration.kernel.transitions_per_draw * self.stride
+            ),
             "e_bfmi": advice.energy_fraction(draws.stats),
             "preset": calibration.preset,
             "backend": self.model.backend,
@@ -249,6 +254,7 @@ class Pipeline:
             "checked": verification.record(self.model),
             "rewrites": ", ".join(self.model.rewrites),
             "threads": getattr(runner, "threads", None),
+            "threads_per_chain": self.request.threads_per_chain,
             **_versions(self.model.backend),
         }
         if earlier is not None:

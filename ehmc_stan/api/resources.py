@@ -33,9 +33,17 @@ class Resources:
 
     def load(self, model: Any, data: Any, seed: int, need: Need = "both") -> Model:
         """Load a model, check it, and issue its warnings. `seed` is for its transformed data."""
-        backend, notify = self.request.backend, self.reporter.note
+        backend, threads = self.request.backend, self.request.threads_per_chain
         with printing_to(self.console):
-            loaded = load_model(model, data, seed=seed, backend=backend, notify=notify, need=need)
+            loaded = load_model(
+                model,
+                data,
+                seed=seed,
+                backend=backend,
+                notify=self.reporter.note,
+                need=need,
+                threads=threads,
+            )
         checked = verified(loaded)
         warn(*checked.warnings)
         return checked

@@ -36,7 +36,10 @@ _OF_A_MODEL: tuple[Decorator, ...] = (
     click.option("-d", "--data", metavar="FILE", help="The data, as JSON or an R dump."),
     click.option("--seed", type=int, metavar="N", help="Fixes the result. Default: random."),
     click.option(
-        "--parallel-chains", type=int, metavar="N", help="The most threads. Default: one a core."
+        "--parallel-chains",
+        type=int,
+        metavar="N",
+        help="The most chains at once. Default: one a core.",
     ),
     click.option(
         "--backend",
@@ -65,6 +68,9 @@ _OF_CALIBRATION: tuple[Decorator, ...] = (
         "--metric",
         metavar="NAME",
         help="unit_e, diag_e, dense_e or low_rank. Default: the preset chooses.",
+    ),
+    click.option(
+        "--threads-per-chain", type=int, metavar="N", help="Threads for reduce_sum. Default: 1."
     ),
     click.option("--adapt-delta", type=float, metavar="P", help="The acceptance rate to aim for."),
     click.option(

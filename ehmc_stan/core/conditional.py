@@ -25,11 +25,31 @@ class Frame(NamedTuple):
 
 
 class Interpolant(NamedTuple):
-    """A function of the standard coordinates with m values: a mean, plus kernels at anchors."""
+    """A function of the standard coordinates with m values: a mean, plus multiples of a basis.
+
+    Each multiple is a weighted sum of kernels at the anchors.
+    """
 
     anchors: Floats  # (k, anchors)
-    coefficients: Floats  # (anchors, m)
+    coefficients: Floats  # (rank, anchors)
+    basis: Floats  # (rank, m)
     mean: Floats  # (m,)
+
+
+def constant(count: int, mean: Floats) -> Interpolant:
+    """Give a function of `count` coordinates that does not vary."""
+    shapes = (count, 0), (0, 0), (0, len(mean))
+    return Interpolant._make([*map(np.empty, shapes), np.array(mean, float)])
+
+
+class Expansion(NamedTuple):
+    """A few fixed matrices, of which the latent block's Hessian is about a weighted sum.
+
+    One difference of the gradient gives the weights, as its products with the readers.
+    """
+
+    matrices: Floats = np.empty((0, 0))  # (rank, m), each laid out as a map's table
+    readers: Floats = np.empty((0, 0))  # (rank, d)
 
 
 class Blocks(NamedTuple):
@@ -70,16 +90,13 @@ class Conditional(NamedTuple):
     factor: Interpolant  # a guess at the map's table, which may spare the Hessian; or no values
     surrogate: Surrogate
     share: float  # of the transitions, evenly spaced, that also move the hyperparameters
-    local: float = 0.0  # the chance that such a move stays nearby
+    expansion: Expansion = Expansion()  # the next guess, which spares all colours but one
 
 
 def first_layer(blocks: Blocks, start: Floats, center: Floats) -> Conditional:
     """Give a layer that knows only a start for Newton, and the hyperparameters' centre."""
     count = len(blocks.hyperparameters)
-    mode, factor, log_weight = (
-        Interpolant(np.empty((count, 0)), np.empty((0, len(mean))), np.array(mean, float))
-        for mean in (start, np.empty(0), np.zeros(1))
-    )
+    mode, factor, log_weight = (constant(count, m) for m in (start, np.empty(0), np.zeros(1)))
     frame = Frame(np.array(center, float), blocks.scale[blocks.hyperparameters], np.eye(count))
     return Conditional(blocks, frame, mode, factor, Surrogate(log_weight), 0.0)
 

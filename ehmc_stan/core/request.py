@@ -26,6 +26,7 @@ class Request:
     inits: Any = None
     adapt_delta: float | None = None
     parallel_chains: int | None = None
+    threads_per_chain: int = 1
     show_progress: bool = True
     metric: Metric | None = None
     preset: Preset = "auto"

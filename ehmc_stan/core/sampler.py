@@ -2,9 +2,19 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
+from ehmc_stan.core.arrays import Floats, Integers
 from ehmc_stan.core.conditional import Conditional
 from ehmc_stan.core.kernel import Kernel
 from ehmc_stan.core.transport import Transport
+
+
+class Exchanges(NamedTuple):
+    """Elements of some equally long arrays of parameters, which may change places in pairs."""
+
+    members: Integers = np.empty((0, 0), np.int64)  # (elements, arrays): their coordinates
+    weights: Floats = np.empty(0)  # (elements,) the chance of each to be picked
 
 
 class Component(NamedTuple):
@@ -26,6 +36,7 @@ class Sampler(NamedTuple):
     walls: bool = False  # whether a failure of the model is a boundary of the support
     # Only with one component, whose table then moves the latent block, and whose map goes unused.
     conditional: Conditional | None = None
+    exchanges: Exchanges = Exchanges()  # never beside a conditional layer
 
     @property
     def transports(self) -> tuple[Transport, ...]:

@@ -101,7 +101,7 @@ def _run_chains(
     spare: Cube,
     state: Indices,
     rng: np.random.Generator,
-    transitions: int,
+    transitions: float,
     burn_in: int,
     slots: Indices,
     constrain: int,
@@ -120,8 +120,9 @@ def _run_chains(
         now = energy(point) if row < 0 else now
         for draw in range(len(slots)):
             stats, before = statistics[chain, draw], control[EVALUATIONS]
-            count = transitions + (burn_in if row < 0 else 0)
-            first = draw % BLOCK_DRAWS * count
+            first = int(draw % BLOCK_DRAWS * transitions)
+            count = int((draw % BLOCK_DRAWS + 1) * transitions) - first
+            count += burn_in if row < 0 else 0
             for number in range(first, first + count):
                 refresh = row < 0 or eta == 1.0 or rng.random() < eta
                 done, row, k = transition(base, moves, k, point, spare, state, refresh, number, rng)
@@ -189,7 +190,7 @@ def continue_chains(
     state: ChainState,
     rng: np.random.Generator,
     slots: Integers,
-    thin: int = 1,
+    thin: float = 1,
     output_seeds: Sequence[int] = (),
     jumps: bool = True,
     burn_in: int = 0,
@@ -223,7 +224,7 @@ def continue_chains(
         spare,
         path,
         rng,
-        thin * kernel.transitions_per_draw,
+        float(thin) * kernel.transitions_per_draw,
         burn_in,
         slots,
         model.constrain_address if stan_rngs else 0,

@@ -30,7 +30,7 @@ def responsibility(partition: Partition, k: int, point: Matrix, work: Matrix) ->
 
 
 @inner
-def _draw(probabilities: Vector, uniform: float) -> int:
+def draw_index(probabilities: Vector, uniform: float) -> int:
     k = 0
     while k + 1 < len(probabilities) and uniform >= probabilities[k]:
         uniform -= probabilities[k]
@@ -44,7 +44,7 @@ def draw_component(
 ) -> int:
     """Draw the component given θ, a Gibbs step, and express the point under that one's map."""
     responsibility(partition, k, point, base.work)
-    drawn = _draw(partition.shares, uniform)
+    drawn = draw_index(partition.shares, uniform)
     if drawn != k:
         express(Target(base.control, transport_of(partition, drawn), base.work), point)
     return drawn
@@ -68,7 +68,7 @@ def jump(
     shares, count = partition.shares, len(partition.shares)
     for n in range(count):
         shares[n] = 0.5 * (math.exp(partition.log_weights[n]) + 1.0 / count)
-    other = _draw(shares, rng.random())
+    other = draw_index(shares, rng.random())
     if other == k:
         return k
     ratio = shares[k] / shares[other] / responsibility(partition, k, point, target.work)

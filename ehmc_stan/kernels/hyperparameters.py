@@ -4,9 +4,7 @@ The latent block keeps its place z in the standard space, while its map changes 
 hyperparameters. If the maps were exact, this would be a move on their marginal posterior, however
 narrow a funnel is. It is interweaving in its general form (Yu and Meng, 2011).
 
-A map is dear, so the proposal is the end of a short chain on a cheap surrogate of that marginal.
-That chain is reversible, and so the surrogate's density takes the place of the proposal's in the
-Metropolis-Hastings ratio (Liu, *Monte Carlo Strategies in Scientific Computing*, section 9.4.3).
+A map is dear, so the proposal is a draw from a cheap surrogate of that marginal.
 """
 
 import math
@@ -14,9 +12,9 @@ import math
 import numpy as np
 
 from ehmc_stan.kernels.laplace import (
-    CANDIDATE,
     STANDARD,
     VALUES,
+    WEIGHT,
     Laplace,
     copy_map,
     fit_laplace,
@@ -32,53 +30,39 @@ from ehmc_stan.kernels.phase_space import (
     express,
 )
 from ehmc_stan.maps.frame import set_values, standardize_values
-from ehmc_stan.maps.interpolation import interpolate_one
-from ehmc_stan.native.jit import Matrix, Vector, inner
+from ehmc_stan.maps.interpolation import interpolate
+from ehmc_stan.native.jit import Matrix, inner
 
-# The surrogate's chain makes this many steps for each that it needs to leave its heaviest point.
-RELAXATIONS = 3
 # A local move turns the standard coordinates by up to this angle, towards new random ones.
 LOCAL_TURN = 0.7
 
 
 @inner
-def _log_weight(laplace: Laplace, standard: Vector) -> float:
-    function, lowest, highest = laplace.layer.surrogate
-    return min(max(interpolate_one(function, standard, laplace.kernels), lowest), highest)
+def _log_weight(laplace: Laplace) -> float:
+    """Give the surrogate's at STANDARD."""
+    (function, lowest, highest), out = laplace.layer.surrogate, laplace.values[WEIGHT]
+    interpolate(function, laplace.values[STANDARD], laplace.kernels, out)
+    return min(max(out[0], lowest), highest)
 
 
 @inner
-def _run_surrogate(laplace: Laplace, rng: np.random.Generator) -> float:
-    """Move STANDARD by the surrogate's chain. Give its log weight's rise, or NaN if it stays."""
-    standard, candidate, has_moved = laplace.values[STANDARD], laplace.values[CANDIDATE], False
-    weight = first = _log_weight(laplace, standard)
-    for _ in range(math.ceil(RELAXATIONS * math.exp(laplace.layer.surrogate.highest))):
-        for i in range(len(standard)):
-            candidate[i] = rng.standard_normal()
-        other = _log_weight(laplace, candidate)
-        if math.log(rng.random()) < other - weight:
-            weight, has_moved = other, True
-            for i in range(len(standard)):
-                standard[i] = candidate[i]
-    return weight - first if has_moved else math.nan
+def _propose(laplace: Laplace, is_local: bool, rng: np.random.Generator) -> tuple[float, float]:
+    """Move VALUES. Give the rises of the frame's log density, and of the surrogate's log weight.
 
-
-@inner
-def _propose(laplace: Laplace, rng: np.random.Generator) -> float:
-    """Move VALUES. Give the rise of the log density for which that is reversible, or NaN.
-
-    A local move is a Crank-Nicolson step that ignores the weight, and so can enter where that errs.
+    A far move is a draw from the surrogate, by rejection sampling. A local one is a Crank-Nicolson
+    step that ignores the weight, and so can enter and leave a place where that errs.
     """
     frame, values, standard = laplace.layer.frame, laplace.values[VALUES], laplace.values[STANDARD]
-    rise = -standardize_values(frame, values, standard)
-    if rng.random() < laplace.layer.local:
-        turn = LOCAL_TURN * rng.random()
+    density, weight = standardize_values(frame, values, standard), _log_weight(laplace)
+    turn = LOCAL_TURN * rng.random()
+    keep, fresh = (math.cos(turn), math.sin(turn)) if is_local else (0.0, 1.0)
+    while True:
         for i in range(len(values)):
-            standard[i] = math.cos(turn) * standard[i] + math.sin(turn) * rng.standard_normal()
-    else:
-        rise += _run_surrogate(laplace, rng)
-    set_values(frame, standard, values)
-    return rise + standardize_values(frame, values, standard)
+            standard[i] = keep * standard[i] + fresh * rng.standard_normal()
+        new = _log_weight(laplace)
+        if is_local or not rng.random() > math.exp(new - laplace.layer.surrogate.highest):
+            set_values(frame, standard, values)
+            return standardize_values(frame, values, standard) - density, new - weight
 
 
 @inner
@@ -105,17 +89,24 @@ def enter(base: Target, laplace: Laplace, point: Matrix, is_new: bool) -> None:
 def hyperparameter_move(
     base: Target, laplace: Laplace, point: Matrix, proposal: Matrix, rng: np.random.Generator
 ) -> None:
-    """Update the hyperparameters of a point that is under the current map, and that map too."""
-    _read_values(laplace, point)
-    rise = _propose(laplace, rng)
-    if math.isnan(rise):
-        return
-    target = Target(base.control, laplace.proposed, base.work)
-    fit_laplace(target, laplace, laplace.values[VALUES])
-    copy_point(point, proposal)
-    evaluate_point(target, proposal)
-    gain = proposal[NUMBERS, DENSITY] + log_stretch(laplace.proposed)
-    gain -= point[NUMBERS, DENSITY] + log_stretch(laplace.current)
-    if math.log(rng.random()) < gain - rise:
-        copy_point(proposal, point)
-        copy_map(laplace.proposed, laplace.current)
+    """Update the hyperparameters of a point that is under the current map, and that map too.
+
+    A far move that is refused is followed by a local one. That must allow for the chance that the
+    same far move would have been refused on the way back (Tierney and Mira, 1999).
+    """
+    target, far = Target(base.control, laplace.proposed, base.work), 0.0
+    for is_local in (False, True):
+        _read_values(laplace, point)
+        of_frame, of_weight = _propose(laplace, is_local, rng)
+        fit_laplace(target, laplace, laplace.values[VALUES])
+        copy_point(point, proposal)
+        evaluate_point(target, proposal)
+        gain = proposal[NUMBERS, DENSITY] + log_stretch(laplace.proposed) - of_frame - of_weight
+        gain -= point[NUMBERS, DENSITY] + log_stretch(laplace.current)
+        if is_local:
+            gain += of_weight + np.log(math.expm1(min(0.0, far - gain)) / math.expm1(far))
+        if math.log(rng.random()) < gain:
+            copy_point(proposal, point)
+            copy_map(laplace.proposed, laplace.current)
+            return
+        far = gain

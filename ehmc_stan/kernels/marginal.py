@@ -7,7 +7,14 @@ import numpy as np
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.conditional import Blocks, Conditional, first_layer
 from ehmc_stan.core.transport import Transport
-from ehmc_stan.kernels.laplace import Laplace, fit_laplace, log_stretch, new_laplace
+from ehmc_stan.kernels.laplace import (
+    MEASURED,
+    Laplace,
+    fit_laplace,
+    log_stretch,
+    new_laplace,
+    read_hessian,
+)
 from ehmc_stan.kernels.phase_space import (
     DENSITY,
     NUMBERS,
@@ -17,31 +24,37 @@ from ehmc_stan.kernels.phase_space import (
     new_target,
 )
 from ehmc_stan.native.control import DONE
-from ehmc_stan.native.jit import Cube, Matrix, Vector, compiled
+from ehmc_stan.native.jit import Cube, Indices, Matrix, Vector, compiled
+from ehmc_stan.native.vectors import assign
 from ehmc_stan.parallel.tasks import TaskContext
 
 
 class Marginals(NamedTuple):
-    """For each row of hyperparameters: its log density, and its map's mode, table and error."""
+    """For each row of hyperparameters: its log density, and what its map has and how it was made.
+
+    A row of `hessians` has a meaning only where the way is MEASURED.
+    """
 
     log_densities: Vector
     modes: Matrix
     factors: Matrix
+    hessians: Matrix
     errors: Vector
+    ways: Indices
 
 
 @compiled
 def _fill(target: Target, laplace: Laplace, values: Matrix, points: Cube, out: Marginals) -> None:
     for n in range(len(values)):
-        out.errors[n] = fit_laplace(target, laplace, values[n])
+        out.errors[n], out.ways[n] = fit_laplace(target, laplace, values[n])
         out.log_densities[n] = log_stretch(target.transport)
         for point in points:
             evaluate_point(target, point)
             out.log_densities[n] += point[NUMBERS, DENSITY] / len(points)
-        for i in range(out.modes.shape[1]):
-            out.modes[n, i] = target.transport.center[i]
-        for e in range(out.factors.shape[1]):
-            out.factors[n, e] = target.transport.factor[e]
+        assign(out.modes[n], target.transport.center)
+        assign(out.factors[n], target.transport.factor)
+        if out.hessians.shape[1] and out.ways[n] == MEASURED:
+            read_hessian(laplace, out.hessians[n])
         target.control[DONE] += 1
 
 
@@ -60,8 +73,9 @@ def _marginals(
     context: TaskContext, laplace: Laplace, values: Floats, z: Floats, tables: bool
 ) -> Marginals:
     count = len(values)
-    factors = np.zeros((count, len(laplace.current.factor) * tables))
-    out = Marginals(np.zeros(count), np.zeros((count, z.shape[1])), factors, np.zeros(count))
+    factors, hessians = np.zeros((2, count, len(laplace.current.factor) * tables))
+    modes, ways = np.zeros((count, z.shape[1])), np.zeros(count, np.int64)
+    out = Marginals(np.zeros(count), modes, factors, hessians, np.zeros(count), ways)
     target = new_target(context.control, laplace.current)
     _fill(target, laplace, np.ascontiguousarray(values), new_points(z), out)
     return out

@@ -1,4 +1,4 @@
-"""One transition of a `Sampler`: of the component or the hyperparameters, the radius, and HMC."""
+"""One transition of a `Sampler`: all its other moves in turn, and then HMC."""
 
 import math
 from typing import NamedTuple
@@ -7,8 +7,9 @@ import numpy as np
 
 from ehmc_stan.core.conditional import ABSENT
 from ehmc_stan.core.kernel import Kernel
-from ehmc_stan.core.sampler import Sampler
+from ehmc_stan.core.sampler import Exchanges, Sampler
 from ehmc_stan.kernels.components import confine, draw_component, jump
+from ehmc_stan.kernels.exchanges import EXCHANGE_SHARE, exchange_move
 from ehmc_stan.kernels.hmc import Limits, Transition
 from ehmc_stan.kernels.hyperparameters import hyperparameter_move
 from ehmc_stan.kernels.laplace import Laplace, new_laplace
@@ -34,11 +35,14 @@ class Moves(NamedTuple):
     jumps: bool  # without them, a chain stays in its component
     radial_reach: float
     laplace: Laplace
+    exchanges: Exchanges
+    exchange_count: int  # in each transition
 
 
 def pack(sampler: Sampler, jumps: bool = True, has_solver: bool = False) -> Moves:
     kernels = [component.kernel for component in sampler.components]
     sizes, lengths, integrators, weights = map(np.concatenate, list(zip(*kernels, strict=True))[:4])
+    steps = kernels[0].weights @ kernels[0].lengths
     return Moves(
         make_partition(sampler.transports, sampler.log_weights),
         kernels[0]._replace(
@@ -51,6 +55,8 @@ def pack(sampler: Sampler, jumps: bool = True, has_solver: bool = False) -> Move
         jumps,
         LARGEST_LOG_FACTOR / (1 + has_solver),
         new_laplace(sampler.conditional) if sampler.conditional else _NO_LAPLACE,
+        sampler.exchanges,
+        int(EXCHANGE_SHARE * steps) if len(sampler.exchanges.weights) else 0,
     )
 
 
@@ -66,24 +72,29 @@ def transition(
     number: int,
     rng: np.random.Generator,
 ) -> tuple[Transition, int, int]:
-    """Change the component, the radius and then the point by HMC. Give the row and the component.
+    """Make each of the moves. Give HMC's outcome and row, and the component.
 
     Each of the moves leaves the joint density of (k, θ) invariant, so their sequence does too.
     With a conditional layer there is one component, and the point is under the current Laplace map.
     `number` counts the transitions, from any start that does not depend on the chain's state.
     """
     control, _, work = base
-    partition, kernel, cumulative, first_rows, _, walls, jumps, reach, laplace = moves
+    partition, kernel, cumulative, first_rows, _, walls, jumps, reach, laplace, _, _ = moves
     before, rest, frozen = spare[0], spare[1:], laplace.layer.blocks.hyperparameters
     if refresh and jumps and len(partition.shares) > 1:
         k = draw_component(base, partition, k, point, rng.random())
         k = jump(base, partition, k, point, rest[0], rng)
-    if math.ceil((number + 1) * laplace.layer.share) > math.ceil(number * laplace.layer.share):
+    share = laplace.layer.share
+    if refresh and math.ceil((number + 1) * share) > math.ceil(number * share):
         hyperparameter_move(base, laplace, point, rest[0], rng)
     target = Target(control, laplace.current if len(frozen) else transport_of(partition, k), work)
     if refresh and moves.radial_moves and rng.random() < moves.radial_moves:
         copy_point(point, before)
         radial_move(target, point, rest[0], rest[1], reach, len(partition.z) - len(frozen), rng)
+        confine(partition, k, point, before, work, rng)
+    for _ in range(moves.exchange_count if refresh else 0):
+        copy_point(point, before)
+        exchange_move(target, moves.exchanges, point, rest[0], rng)
         confine(partition, k, point, before, work, rng)
     table, place = Table(first_rows[k], cumulative[first_rows[k] : first_rows[k + 1]]), state[HERE]
     if kernel.refresh_probability < 1.0:

@@ -42,3 +42,33 @@ def standardized(frame: Frame, values: Floats) -> tuple[Floats, Floats]:
 
 def values_of(frame: Frame, standard: Floats) -> Floats:
     return np.asarray(frame.center + frame.spread * np.sinh(standard @ frame.root.T))
+
+
+def enveloping(frame: Frame, values: Floats, log_densities: Floats) -> Frame:
+    """Shift, scale and decorrelate a frame, until some points' importance weights sum the least.
+
+    For draws of the density that minimizes the χ² divergence, which is what makes an independence
+    sampler stick. A frame that only matched their moments would cut off a long, light tail.
+    """
+    from scipy.optimize import minimize
+
+    count = len(frame.center)
+    correlations = frame.root @ frame.root.T - np.eye(count)
+
+    def moved(change: Floats) -> Frame:
+        shift, log_factor = np.split(change[:-1], 2)
+        root = np.linalg.cholesky(np.eye(count) + (1 + change[-1]) * correlations)
+        return Frame(frame.center + frame.spread * shift, frame.spread * np.exp(log_factor), root)
+
+    def loss(change: Floats) -> tuple[float, Floats]:
+        center, spread, root = new = moved(change)
+        log_weights, x = log_densities - standardized(new, values)[1], (values - center) / spread
+        shares = np.exp(log_weights - (total := np.logaddexp.reduce(log_weights)))
+        pulls = np.arcsinh(x) @ (precision := np.linalg.inv(root @ root.T))
+        slopes = pulls / np.sqrt(1 + x * x) + x / (1 + x * x)
+        by_correlation = np.vdot(correlations, precision - pulls.T * shares @ pulls) / 2
+        by_shift = -(shares @ slopes) * frame.spread / spread
+        return total, np.hstack([by_shift, 1 - shares @ (slopes * x), by_correlation])
+
+    bounds = [*[(-2, 2)] * (2 * count), (-1, 0)]
+    return moved(minimize(loss, np.zeros(len(bounds)), jac=True, bounds=bounds).x)

@@ -10,11 +10,22 @@ import numpy as np
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.conditional import Interpolant
 from ehmc_stan.native.jit import Matrix, Vector, compiled, inner
+from ehmc_stan.native.vectors import add_multiple, assign, dot
 
 # The bump's half width, in standard deviations, and its share of each factor.
 WIDTH, BUMP_SHARE = 2.0, 0.8
 # The ridge penalties among which leave-one-out errors choose.
 RIDGES = np.geomspace(1e-8, 1, 9)
+# The components that are dropped may add this share to the squared error of a typical point.
+TRUNCATION = 0.1
+
+
+@inner
+def _multiply_by_factor(kernels: Vector, anchors: Vector, x: float) -> None:
+    for a in range(len(anchors)):
+        distance = x - anchors[a]
+        bump = WIDTH * WIDTH / (WIDTH * WIDTH + distance * distance)
+        kernels[a] *= 1.0 - BUMP_SHARE + BUMP_SHARE * bump
 
 
 @inner
@@ -22,31 +33,17 @@ def _set_kernels(anchors: Matrix, standard: Vector, kernels: Vector) -> None:
     for a in range(anchors.shape[1]):
         kernels[a] = 1.0
     for i in range(len(anchors)):
-        x, row = standard[i], anchors[i]
-        for a in range(len(row)):
-            kernels[a] *= 1.0 - BUMP_SHARE + BUMP_SHARE * WIDTH**2 / (WIDTH**2 + (x - row[a]) ** 2)
+        _multiply_by_factor(kernels, anchors[i], standard[i])
 
 
 @inner
 def interpolate(function: Interpolant, standard: Vector, kernels: Vector, out: Vector) -> None:
     """Put the function's values in `out`. `kernels` is scratch space, with room for each anchor."""
+    values = out[: len(function.mean)]
     _set_kernels(function.anchors, standard, kernels)
-    for j in range(len(function.mean)):
-        out[j] = function.mean[j]
-    for a in range(len(function.coefficients)):
-        row, kernel = function.coefficients[a], kernels[a]
-        for j in range(len(row)):
-            out[j] += kernel * row[j]
-
-
-@inner
-def interpolate_one(function: Interpolant, standard: Vector, kernels: Vector) -> float:
-    """Give the value of a function that has only one."""
-    _set_kernels(function.anchors, standard, kernels)
-    total, coefficients = function.mean[0], function.coefficients
-    for a in range(len(coefficients)):
-        total += kernels[a] * coefficients.flat[a]
-    return total
+    assign(values, function.mean)
+    for r in range(len(function.basis)):
+        add_multiple(values, function.basis[r], dot(function.coefficients[r], kernels))
 
 
 @compiled
@@ -63,21 +60,40 @@ def _kernels_at(anchors: Floats, standard: Floats) -> Floats:
 
 def results_at(function: Interpolant, standard: Floats) -> Floats:
     """Give the function's values at each row of standard coordinates."""
-    return function.mean + _kernels_at(function.anchors, standard) @ function.coefficients
+    multiples = _kernels_at(function.anchors, standard) @ function.coefficients.T
+    return function.mean + multiples @ function.basis
 
 
-def fit_interpolant(standard: Floats, results: Floats, units: Floats) -> Interpolant:
-    """Fit to a row of results at each row of coordinates. Errors are compared in their `units`."""
+def principal_components(rows: Floats) -> tuple[Floats, Floats]:
+    """Give orthonormal columns U, the most important first, and the sizes s of the rows Uᵀ·rows."""
+    if len(rows) > rows.shape[1]:
+        vectors, sizes, _ = np.linalg.svd(rows, full_matrices=False)
+        return vectors, sizes
+    squares, vectors = np.linalg.eigh(rows @ rows.T)
+    return vectors[:, ::-1], np.sqrt(squares[::-1].clip(0))
+
+
+def fit_interpolant(
+    standard: Floats, results: Floats, units: Floats, least_rank: int = 1
+) -> Interpolant:
+    """Fit to a row of results at each row of coordinates. Errors are compared in their `units`.
+
+    Beyond `least_rank`, principal components are kept while they lower the leave-one-out error.
+    """
     anchors, mean = np.ascontiguousarray(standard.T), results.mean(axis=0)
     eigenvalues, vectors = np.linalg.eigh(_kernels_at(anchors, standard))
-    projected = vectors.T @ (results - mean)
-    some = (projected / units)[:, :: -(-len(mean) // len(RIDGES))]
+    components, sizes = principal_components(centred := (results - mean) / units)
+    projected = vectors.T @ (components * sizes)
 
-    def left_out_error(ridge: float) -> float:
+    def left_out_errors(ridge: float) -> Floats:
         inverse = 1 / (abs(eigenvalues) + ridge)
-        errors = np.linalg.norm(vectors @ (inverse[:, None] * some), axis=1)
-        return float(np.mean(errors / (vectors**2 @ inverse)))
+        return np.asarray(vectors * inverse @ projected / (vectors**2 @ inverse)[:, None])
 
-    ridge = min(RIDGES, key=left_out_error)
-    coefficients = vectors / (abs(eigenvalues) + ridge) @ projected
-    return Interpolant(anchors, coefficients, mean)
+    ridge = min(RIDGES, key=lambda each: np.linalg.norm(left_out_errors(each), axis=1).mean())
+    squares = (components * sizes) ** 2
+    gains = np.cumsum(squares - left_out_errors(ridge) ** 2, axis=1)
+    errors = np.median(squares.sum(axis=1)[:, None] - gains, axis=0)
+    rank = 1 + int(np.argmax(errors <= errors.min() + TRUNCATION * abs(errors.min())))
+    rank = max(rank, least_rank)
+    coefficients = components[:, :rank].T @ vectors / (abs(eigenvalues) + ridge) @ vectors.T
+    return Interpolant(anchors, coefficients, components[:, :rank].T @ centred * units, mean)

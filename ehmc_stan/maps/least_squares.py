@@ -21,6 +21,7 @@ import numpy as np
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.maps.linear import SMALLEST_EIGENVALUE
 from ehmc_stan.native.jit import ONE, Matrix, Vector, inner
+from ehmc_stan.native.vectors import dot
 
 RESIDUAL, JACOBIAN = 0, 1
 # Numba would compile a function anew for a literal argument.
@@ -45,14 +46,6 @@ def new_state(parameters: int) -> Floats:
     state = np.zeros((MATRICES + 2 * parameters, max(parameters, REJECTED + 1)))
     state[LOWER], state[UPPER] = -np.inf, np.inf
     return state
-
-
-@inner
-def dot(first: Vector, second: Vector) -> float:
-    total = 0.0
-    for s in range(len(first)):
-        total += first[s] * second[s]
-    return total
 
 
 @inner

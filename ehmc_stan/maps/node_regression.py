@@ -23,9 +23,9 @@ from ehmc_stan.maps.least_squares import (
     TRIAL,
     UPPER,
     ZERO,
-    dot,
 )
 from ehmc_stan.native.jit import Indices, Matrix, Terms, Vector, compiled, inner
+from ehmc_stan.native.vectors import dot
 
 # During the fit, a term of log t is marked by this value of `gate`. The mean's terms have 0 to 2.
 LOG_T = 3

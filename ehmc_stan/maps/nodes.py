@@ -37,7 +37,7 @@ MOST_BATCHES = 24
 DEFERRAL_RATIO = 5.0
 
 
-class _Fit(NamedTuple):
+class NodeFit(NamedTuple):
     """A fitted node."""
 
     scale: float
@@ -124,16 +124,16 @@ def _candidates(screen: _Screen, remaining: Integers, wanted: Integers) -> list[
     return [{*row, *shared} for row in np.transpose(own).tolist()]
 
 
-def _fit(u: Floats, score: Floats, index: int, candidates: set[int], arrays: Arrays) -> _Fit:
+def fit_one(u: Floats, score: Floats, index: int, candidates: set[int], arrays: Arrays) -> NodeFit:
     """Fit one coordinate's node."""
     one = len(u) - 1
     parents, tolerance = np.array([*sorted(candidates - {index}), one]), SMALLEST_GAIN / one**0.5
     count, loss, scale, floor = fit_node(u, score, index, parents, tolerance, *arrays)
     terms = arrays[0][:count].tolist()
-    return _Fit(scale, floor, terms, loss, {i for term in terms for i in term[:2]} - {one})
+    return NodeFit(scale, floor, terms, loss, {i for term in terms for i in term[:2]} - {one})
 
 
-def _next_batch(fits: dict[int, _Fit]) -> list[int]:
+def _next_batch(fits: dict[int, NodeFit]) -> list[int]:
     """Choose coordinates to eliminate together, none of them a parent of another.
 
     The choice is greedy, and prefers those that fit well.
@@ -150,7 +150,7 @@ def _next_batch(fits: dict[int, _Fit]) -> list[int]:
     return sorted(index for index in batch if fits[index].loss <= limit)
 
 
-def _pack(fitted: list[tuple[int, _Fit]]) -> tuple[Records, Records]:
+def pack(fitted: list[tuple[int, NodeFit]]) -> tuple[Records, Records]:
     """Turn fits into the `nodes` and `terms` of a `Transport`."""
     nodes, terms = [], list[tuple[int, int, int, float]]()
     for index, fit in fitted:
@@ -163,13 +163,13 @@ def _pack(fitted: list[tuple[int, _Fit]]) -> tuple[Records, Records]:
 
 
 def _eliminate(
-    batch: list[tuple[int, _Fit]], parents: list[int], u: Floats, scores: Floats
+    batch: list[tuple[int, NodeFit]], parents: list[int], u: Floats, scores: Floats
 ) -> None:
     """Replace the scores of a batch's parents by their marginal ones. No other row is needed."""
     rows = np.array(parents + [index for index, _ in batch])
     place = np.full(len(u), len(rows))
     place[rows] = np.arange(len(rows))
-    nodes, terms = _pack(batch)
+    nodes, terms = pack(batch)
     nodes["index"] = place[nodes["index"]]
     terms["parent"], terms["other"] = place[terms["parent"]], place[terms["other"]]
     scores[parents] = without_nodes(nodes, terms, u[rows].T, scores[rows].T)[1].T[: len(parents)]
@@ -184,8 +184,8 @@ def fit_nodes(values: Floats, scores: Floats) -> tuple[Records, Records]:
     remaining = stale = np.arange(dimension)
     u, by_coordinate = np.ones((dimension + 1, count)), scores.T.copy()
     u[:-1], arrays = values.T, new_arrays(count)
-    fits: dict[int, _Fit] = {}
-    eliminated: list[tuple[int, _Fit]] = []
+    fits: dict[int, NodeFit] = {}
+    eliminated: list[tuple[int, NodeFit]] = []
     # Screening would nominate nearly all of a few coordinates.
     screen = _Screen(u[:-1], by_coordinate) if dimension > 2 * HYPERPARAMETERS else None
     for _ in range(MOST_BATCHES):
@@ -194,7 +194,7 @@ def fit_nodes(values: Floats, scores: Floats) -> tuple[Records, Records]:
         else:
             candidates = [set(remaining.tolist())] * len(stale)
         for index, parents in zip(stale.tolist(), candidates, strict=True):
-            fits[index] = _fit(u, by_coordinate[index], index, parents, arrays)
+            fits[index] = fit_one(u, by_coordinate[index], index, parents, arrays)
         batch = [(index, fits.pop(index)) for index in _next_batch(fits)]
         if not batch:
             break
@@ -212,4 +212,4 @@ def fit_nodes(values: Floats, scores: Floats) -> tuple[Records, Records]:
                 if i in changed or not removed.isdisjoint(fits[i].parents)
             ]
         )
-    return _pack(eliminated[::-1])
+    return pack(eliminated[::-1])

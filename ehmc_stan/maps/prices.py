@@ -18,6 +18,8 @@ STEP_OVERHEAD = 50
 LINEAR_STEPS, SPARSE_STEPS, NODE_STEPS = 6, 4, 80
 # For each number of a kept draw: constraining, storing and diagnosing it.
 DRAW_STEPS = 4
+# The arithmetic of a wait that nobody notices, about a tenth of a second.
+MOMENT = 3e6
 # In every leapfrog step: a number that vector instructions pass over, one that is reached by its
 # index, a node's term, and a node or a row of the sparse layer. The first two and the last also
 # price a model's products, elements and scalars (see `reference.work.Work`).
@@ -51,18 +53,14 @@ class Prices(NamedTuple):
         arithmetic = INDEXED_NUMBER * len(blocks.parents) / self.dimension + ROW_STEPS
         return 1 + self.in_evaluations(arithmetic)
 
-    def measured_factor(self, blocks: Blocks) -> float:
-        """Give the cost of measuring the latent block's Hessian, and of factorizing it."""
+    def elimination(self, blocks: Blocks) -> float:
+        """Give the cost of factorizing the latent block's Hessian."""
         sizes = np.diff(blocks.bounds)
         arithmetic = DENSE_NUMBER * float(sizes @ sizes) / 2 + ROW_STEPS * len(blocks.parents)
-        return float(blocks.colours.max() + 1 + self.in_evaluations(arithmetic / self.dimension))
+        return self.in_evaluations(arithmetic / self.dimension)
 
-    def kernels(self, factors: float) -> float:
-        """Give the cost of this many factors of an interpolant's kernels."""
-        return self.in_evaluations(INDEXED_NUMBER * factors / self.dimension)
-
-    def interpolated(self, numbers: int) -> float:
-        """Give the cost of an interpolant that has this many coefficients."""
+    def dense(self, numbers: float) -> float:
+        """Give the cost of one pass over this many numbers."""
         return self.in_evaluations(DENSE_NUMBER * numbers / self.dimension)
 
 

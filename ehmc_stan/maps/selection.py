@@ -1,5 +1,7 @@
 """Choosing among maps by their Fisher divergence on held-out points, and by what they cost."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +10,15 @@ from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.request import DEFAULT_DRAWS
 from ehmc_stan.core.settings import Metric
 from ehmc_stan.core.transport import Transport
+from ehmc_stan.maps.array_nodes import fit_array_nodes
 from ehmc_stan.maps.inverse import standardize, undo_nonlinear, unwrapped
 from ehmc_stan.maps.linear import identity
 from ehmc_stan.maps.linear_fit import LARGEST_RANK, divergence, fit_linear
+from ehmc_stan.maps.nodes import HYPERPARAMETERS
 from ehmc_stan.maps.nonlinear_fit import fit_nonlinear
 from ehmc_stan.maps.prices import LINEAR_STEPS, NODE_STEPS, SPARSE_STEPS, Prices, prices_of
 from ehmc_stan.maps.sparse_fit import SparseFitter
+from ehmc_stan.model.coordinates import parallel_arrays, variables
 from ehmc_stan.parallel.tasks import Runner
 
 # The share of the points held out. They are the last rows, so whole chains, which keeps them from
@@ -113,8 +118,14 @@ class MapFitter:
     where no map helps, the fits soon stop, and a diagonal one is left.
     """
 
-    def __init__(self, metric: Metric, prices: Prices, sparse: SparseFitter | None = None) -> None:
-        self.metric, self.prices, self.sparse = metric, prices, sparse
+    def __init__(
+        self,
+        metric: Metric,
+        prices: Prices,
+        sparse: SparseFitter | None = None,
+        arrays: Callable[[ScoredPoints], Transport | None] = lambda _: None,
+    ) -> None:
+        self.metric, self.prices, self.sparse, self.arrays = metric, prices, sparse, arrays
         self._failures = {"sparse": 0, "nodes": 0}
         # Whether nodes alone can do a sparse layer's work. None until they have been tried.
         self._nodes_suffice: bool | None = None
@@ -155,6 +166,8 @@ class MapFitter:
                     base, settled = sparse, self._failures["sparse"] > 0
             if _has_nodes(current) or (len(current.rows) and not layer):
                 best = min(best, judged(current), key=self._loss)
+            if nonlinear and (pooled := self.arrays(training)):
+                best = min(best, judged(pooled), key=self._loss)
             points = min(cut, MOST_POINTS)
             wanted = nonlinear and settled and cut >= FEWEST_POINTS and best.divergence > EXACT
             # Nodes can shorten only the run that the best map so far would leave.
@@ -208,4 +221,8 @@ def fitter_for(runner: Runner, metric: Metric, rng: np.random.Generator) -> MapF
     """Give a fitter for the runner's model. In few dimensions, it needs no sparse layer."""
     may_be_sparse = metric == "low_rank" and runner.model.dimension > LARGEST_RANK
     sparse = SparseFitter(runner, rng) if may_be_sparse else None
-    return MapFitter(metric, prices_of(runner.model), sparse)
+    groups = [each for each in parallel_arrays(runner.model) if len(each) > 2 * HYPERPARAMETERS]
+    small = [each for each in variables(runner.model) if len(each) <= HYPERPARAMETERS]
+    shared = np.concatenate([np.empty(0, np.int64), *small])[: 2 * HYPERPARAMETERS]
+    arrays = partial(fit_array_nodes, groups, shared)
+    return MapFitter(metric, prices_of(runner.model), sparse, arrays)

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from ehmc_stan.core.arrays import Booleans, Floats, Integers
 from ehmc_stan.maps.probes import Site, columns, responses
+from ehmc_stan.model.coordinates import variables
 from ehmc_stan.parallel.tasks import Runner
 
 # The random columns that show whether the Hessian is sparse at all: enough that their median is not
@@ -56,6 +57,10 @@ def _background_in(runner: Runner, site: Site, pilot: Floats, rng: np.random.Gen
     left = abs(others - np.outer(ratios, shape)) > THRESHOLDS[-1] * abs(others)
     if not strength > 0 or np.median(left.sum(axis=1)) > len(support) / 2:
         return none
+    # An intercept is in every column too. Taking it off would leave the rest indefinite.
+    shape[2 * left.sum(axis=0) > len(members)] = 0.0
+    for each in variables(runner.model):
+        shape[each] *= np.count_nonzero(shape[each]) > PILOT_COLUMNS
     return (np.sqrt(strength) * shape / site.scale)[None]
 
 

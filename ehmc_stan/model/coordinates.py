@@ -1,5 +1,6 @@
 """Which unconstrained coordinates belong to which kind of declaration."""
 
+from collections import defaultdict
 from collections.abc import Callable
 
 import numpy as np
@@ -51,3 +52,14 @@ def variables(model: Model) -> list[Integers]:
     """Give the coordinates of each parameter, which needs no source."""
     found = parse_names(model.parameter_handle.unconstrained_names())
     return [np.arange(each.start, each.stop) for each in found if each.stop > each.start]
+
+
+def parallel_arrays(model: Model) -> list[Integers]:
+    """Group the parameters by their size. Give each group of several as (element, parameter).
+
+    Elements of one index often belong together, as a coefficient and its own scale do.
+    """
+    groups = defaultdict[int, list[Integers]](list)
+    for each in variables(model):
+        groups[len(each)].append(each)
+    return [np.column_stack(group) for size, group in groups.items() if size > len(group) > 1]

@@ -122,16 +122,18 @@ def construct(inputs: Inputs) -> Handle:
 class DirectHandle:
     """A model behind stanli's own C API. `address` is 0 if stanli refuses the model.
 
-    Only that API says where the runtime falls back, and has the fast mode, in which it may reorder
-    sums, and may replace a loop over the data by its sufficient statistics. Only the thread that
-    loaded `library` may evaluate the model, and the caller sets the switches: see `in_runtime`.
+    Only that API says where the runtime falls back, and has threads and the fast mode, in which it
+    may reorder sums, and replace a loop over the data by its sufficient statistics. Only the thread
+    that loaded `library` may evaluate the model, which is built under `in_runtime`'s switches.
     """
 
-    def __init__(self, library: Library, inputs: Inputs, fast: bool = False) -> None:
+    def __init__(
+        self, library: Library, inputs: Inputs, fast: bool = False, threads: int = 1
+    ) -> None:
         import stanli
 
         self._library = library
-        options = stanli._ModelOpts(inputs.seed, 1, int(fast))
+        options = stanli._ModelOpts(inputs.seed, threads, int(fast))
         model = self._function("stanli_model_new_with_opts")(
             inputs.mir.encode(), inputs.data.encode(), ctypes.byref(options), None, 0
         )
@@ -147,6 +149,14 @@ class DirectHandle:
         own, known = getattr(self._library.functions, name), getattr(stanli._lib, name)
         own.restype, own.argtypes = known.restype, known.argtypes
         return own
+
+    def serial_sums(self) -> list[str]:
+        """Give the runtime's reasons for leaving calls of `reduce_sum` on one thread."""
+        text = self._function("stanli_reduce_sum_fallbacks")(self.address) or b""
+        reasons = list(dict.fromkeys(text.decode(errors="replace").splitlines()))
+        if reasons or self._function("stanli_reduce_sum_count")(self.address):
+            return reasons
+        return ["it is not compiled as a sum of slices"]
 
     def gradient(self, position: Floats) -> tuple[float, Floats]:
         out = np.empty(len(position) + 1)

@@ -13,7 +13,7 @@ from ehmc_stan.core.request import BACKENDS, BRIDGESTAN, EMBEDDED
 from ehmc_stan.inputs.data import Data, check_data, clean_data
 from ehmc_stan.inputs.values import read_values
 from ehmc_stan.language.program import Program, read_program
-from ehmc_stan.language.rewrites.passes import FATAL_ERRORS, rewritten
+from ehmc_stan.language.rewrites.passes import for_compiling, rewritten
 from ehmc_stan.language.tree import GENERATED, MODEL
 from ehmc_stan.model import compiled, embedded, runtime_messages, stanc
 from ehmc_stan.model.building import build, first_accepted
@@ -43,10 +43,12 @@ def load_model(
     backend: str = "auto",
     notify: Notify = lambda _: None,
     need: Need = "both",
+    threads: int = 1,
 ) -> Model:
     """Load a program, a built library, a `StanModel` or a `CmdStanModel`.
 
-    `seed` is that of transformed data. `notify` is told of slow steps.
+    `seed` is that of transformed data. `notify` is told of slow steps. `threads` are those of one
+    evaluation.
     """
     if backend not in BACKENDS:
         raise EhmcError(f"`backend` must be one of {', '.join(BACKENDS)}, not {backend!r}.")
@@ -54,7 +56,7 @@ def load_model(
         return _check_backend(backend, _wrap_stan_model(model, data))
     if isinstance(model, str | os.PathLike) and Path(model).suffix.lower() in _LIBRARY_SUFFIXES:
         return _check_backend(backend, _load_library(model, data, seed))
-    return _Loader(_program(model), data, seed, notify, need).load(backend)
+    return _Loader(_program(model), data, seed, notify, need, threads).load(backend)
 
 
 def _program(model: Any) -> Program:
@@ -81,7 +83,10 @@ def _program(model: Any) -> Program:
 class _Loader:
     """A program with its checked data, ready to be loaded on either backend."""
 
-    def __init__(self, program: Program, data: Any, seed: int, notify: Notify, need: Need) -> None:
+    def __init__(
+        self, program: Program, data: Any, seed: int, notify: Notify, need: Need, threads: int
+    ) -> None:
+        self.threads = threads
         self.program, self.seed, self.notify, self.need = program, seed, notify, need
         # Stan checks the program first, whatever the backend: our parser relies on that.
         self.mir: str | None = None
@@ -197,7 +202,7 @@ class _Loader:
             raise self._cannot_start(stan_message(error, program)) from None
 
     def _compile(self, on_demand: bool = False) -> Model:
-        source = rewritten(self.program, FATAL_ERRORS).program
+        source = rewritten(self.program, for_compiling(self.threads)).program
         library = compiled.build_library(source, self.notify, on_demand)
         try:
             handle = compiled.construct(library, self.data.json, self.seed)
@@ -209,7 +214,7 @@ class _Loader:
 
     def _recipe(self, program: Program, backend: str) -> Recipe:
         given = (program.source, Path(program.path).stem, self.data.json, self.seed, backend)
-        return Recipe(*given, path=program.path, origins=program.origins)
+        return Recipe(*given, path=program.path, origins=program.origins, threads=self.threads)
 
 
 def _construction_error(error: StanError, path: str, data: Data) -> EhmcError:

@@ -18,7 +18,7 @@ from ehmc_stan.core.text import digest
 from ehmc_stan.inputs.data import check_data
 from ehmc_stan.inputs.values import read_values
 from ehmc_stan.language.program import Origin, Program
-from ehmc_stan.language.rewrites.passes import FATAL_ERRORS, rewritten
+from ehmc_stan.language.rewrites.passes import for_compiling, rewritten
 from ehmc_stan.language.rewrites.step_limits import limit_steps, open_ended
 from ehmc_stan.language.rewrites.stochastic_matrices import COLUMNS, ROWS, transposed_parameters
 from ehmc_stan.language.scopes import resolve
@@ -54,6 +54,7 @@ class Recipe:
         switches: The optimizations of the embedded runtime that are turned off.
         form: Which of `forms.FORMS` the source is rewritten into, for the embedded runtime.
         path, origins: Where the source came from, for messages.
+        threads: Those of one evaluation, for `reduce_sum`.
     """
 
     source: str | None = field(repr=False)
@@ -66,6 +67,7 @@ class Recipe:
     form: int = 0
     path: str = ""
     origins: tuple[Origin, ...] = field(default=(), repr=False)
+    threads: int = 1
 
     def program(self) -> Program | None:
         path = self.path or f"{self.name}.stan"
@@ -74,7 +76,7 @@ class Recipe:
     @cached_property
     def key(self) -> str:
         parts = (self.source or "", self.data, str(self.seed), self.backend, self.library or "")
-        return digest(*parts, *self.switches, str(self.form), self.path)
+        return digest(*parts, *self.switches, str(self.form), self.path, str(self.threads))
 
     def embedded_inputs(self, mir: str | None = None) -> embedded.Inputs:
         """Give what the embedded runtime needs. The source is compiled, unless `mir` is given."""
@@ -108,7 +110,7 @@ class Recipe:
                 library = compiled.load_library(str(self.library))
                 handle = compiled.construct(library, self.data, self.seed)
             else:
-                source = rewritten(program, FATAL_ERRORS).program
+                source = rewritten(program, for_compiling(self.threads)).program
                 library = compiled.build_library(source, lambda message: None)
                 handle = compiled.construct(library, self.data, self.seed)
         except (StanError, UnsupportedError) as error:
@@ -175,7 +177,8 @@ class Model:
     @property
     def rewrites(self) -> tuple[str, ...]:
         """The rewrites that have changed the program."""
-        passes = FORMS[self.recipe.form] if self.backend == EMBEDDED else FATAL_ERRORS
+        recipe = self.recipe
+        passes = FORMS[recipe.form] if self.backend == EMBEDDED else for_compiling(recipe.threads)
         return rewritten(self.program, passes).passes if self.program else ()
 
     def lost_variables(self) -> list[str]:
@@ -218,7 +221,8 @@ class Model:
         if runtime not in self._fast_handles:
             inputs = self.embedded_inputs
             with switched_on(inputs.switches):
-                self._fast_handles[runtime] = embedded.DirectHandle(runtime, inputs, fast=True)
+                handle = embedded.DirectHandle(runtime, inputs, True, self.recipe.threads)
+            self._fast_handles[runtime] = handle
         return self._fast_handles[runtime]
 
     def gradient(self, position: Floats, propto: bool = True) -> tuple[float, Floats]:

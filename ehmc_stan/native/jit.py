@@ -15,9 +15,10 @@ import numpy as np
 from ehmc_stan.core import cache_limit
 from ehmc_stan.core.arrays import Floats, Integers, Records
 from ehmc_stan.core.cache_folder import CACHE_VARIABLE, cache_folder
-from ehmc_stan.core.conditional import Blocks, Frame, Interpolant
+from ehmc_stan.core.conditional import Blocks, Expansion, Frame, Interpolant
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.kernel import Kernel
+from ehmc_stan.core.sampler import Exchanges
 from ehmc_stan.core.transport import MARGIN, NODE, ROW, SHAPE, TERM, WRAP, Transport
 from ehmc_stan.native import linking
 from ehmc_stan.native.cache_key import source_digest, target_digest
@@ -38,30 +39,34 @@ Nodes = Annotated[Records, numba.from_dtype(NODE)[::1]]
 Rows = Annotated[Records, numba.from_dtype(ROW)[::1]]
 Terms = Annotated[Records, numba.from_dtype(TERM)[::1]]
 
-_VECTOR, _MATRIX, _INDICES = (get_args(hint)[1] for hint in (Vector, Matrix, Indices))
-_ROWS, _WRAPS, _MARGINS = (numba.from_dtype(dtype)[::1] for dtype in (ROW, WRAP, MARGIN))
-_RECORDS = [numba.from_dtype(dtype)[::1] for dtype in (SHAPE, NODE, TERM)]
+_VECTOR, _MATRIX, _INDICES, _INDEX_MATRIX = (
+    get_args(hint)[1] for hint in (Vector, Matrix, Indices, IndexMatrix)
+)
+_SHAPES, _NODES, _TERMS, _ROWS, _WRAPS, _MARGINS = (
+    numba.from_dtype(dtype)[::1] for dtype in (SHAPE, NODE, TERM, ROW, WRAP, MARGIN)
+)
+# The fields of the values in `core`, whose annotations cannot name Numba's types.
+_FIELDS: dict[Any, list[Any]] = {
+    Transport: [
+        *(_VECTOR, _VECTOR, _MATRIX, _VECTOR, _SHAPES, _NODES, _TERMS),
+        *(_VECTOR, _VECTOR, _ROWS, _INDICES, _VECTOR, _WRAPS, _MARGINS),
+    ],
+    Kernel: [
+        *(_VECTOR, _INDICES, _INDICES, _VECTOR, _MATRIX, _MATRIX),
+        *(numba.int64, numba.int64, numba.float64, numba.int64),
+    ],
+    Exchanges: [_INDEX_MATRIX, _VECTOR],
+    Interpolant: [_MATRIX, _MATRIX, _MATRIX, _VECTOR],
+    Expansion: [_MATRIX, _MATRIX],
+    Frame: [_VECTOR, _VECTOR, _MATRIX],
+    Blocks: [*[_INDICES] * 6, _VECTOR, _MATRIX, _MARGINS],
+}
 _TYPES: dict[Any, Any] = {
     int: numba.int64,
     float: numba.float64,
     bool: numba.boolean,
     np.random.Generator: numba.types.NumPyRandomGeneratorType("NumPyRandomGeneratorType"),
-    Transport: numba.types.NamedTuple(
-        [
-            *(_VECTOR, _VECTOR, _MATRIX, _VECTOR, *_RECORDS),
-            *(_VECTOR, _VECTOR, _ROWS, _INDICES, _VECTOR, _WRAPS, _MARGINS),
-        ],
-        Transport,
-    ),
-    Kernel: numba.types.NamedTuple(
-        [_VECTOR, _INDICES, _INDICES, _VECTOR, _MATRIX, _MATRIX]
-        + [numba.int64] * 2
-        + [numba.float64, numba.int64],
-        Kernel,
-    ),
-    Interpolant: numba.types.NamedTuple([_MATRIX, _MATRIX, _VECTOR], Interpolant),
-    Frame: numba.types.NamedTuple([_VECTOR, _VECTOR, _MATRIX], Frame),
-    Blocks: numba.types.NamedTuple([_INDICES] * 6 + [_VECTOR, _MATRIX, _MARGINS], Blocks),
+    **{kind: numba.types.BaseTuple.from_types(fields, kind) for kind, fields in _FIELDS.items()},
 }
 
 # Sums may be reordered, so that they vectorize. Infinities and NaN keep their meaning.
@@ -124,7 +129,7 @@ def load(notify: Callable[[str], None]) -> None:
     """Compile or load every loop imported so far, on this thread so that Ctrl-C can stop it."""
     waiting = list(_waiting)
     if compiling := any(dispatcher._cache.is_empty() for dispatcher, _ in waiting):
-        notify("Compiling the sampler's loops. This takes about 20 seconds, once.")
+        notify("Compiling the sampler's loops. This takes about half a minute, once.")
     # Numba makes a great many objects, and looking for cycles among them takes a tenth of its time.
     collecting = gc.isenabled()
     try:

@@ -93,6 +93,7 @@ def _arguments(model: Model, options: Options, scratch: Path) -> dict[str, Any]:
         "data": str(data),
         "chains": run.chains,
         "parallel_chains": options.threads,
+        "threads_per_chain": run.threads_per_chain,
         "iter_warmup": options.warmup,
         "iter_sampling": run.iter_sampling,
         "seed": run.seed,

@@ -7,12 +7,13 @@ from typing import Any
 _RENAMED = ("save_latent_dynamics", "save_diagnostics")
 
 
-def compile_program(stan_file: str, cmdstan: str) -> str:
+def compile_program(stan_file: str, cmdstan: str, is_threaded: bool) -> str:
     """Build an executable beside a program with this CmdStan, and give its path."""
     from cmdstanpy import CmdStanModel, set_cmdstan_path
 
     set_cmdstan_path(cmdstan)
-    return str(CmdStanModel(stan_file=stan_file).exe_file)
+    options = {"STAN_THREADS": True} if is_threaded else None
+    return str(CmdStanModel(stan_file=stan_file, cpp_options=options).exe_file)
 
 
 def sample(exe_file: str, arguments: dict[str, Any]) -> list[str]:

@@ -36,7 +36,6 @@ SUPPORTED_ARGUMENTS = (
     "inv_metric",
     "adapt_engaged",
     "chain_ids",
-    "threads_per_chain",
     "timeout",
     "show_console",
 )
@@ -76,11 +75,15 @@ def _sample(
     extra, progress = options.extra, scratch / "progress"
     np.zeros(options.run.chains, np.int64).tofile(progress)
     inputs = model.recipe.without_generated().embedded_inputs()
-    arguments = inputs._asdict() | {"threads_per_chain": extra.get("threads_per_chain", 1)}
-    switches = arguments.pop("switches")
-    del arguments["transposed"]  # only unconstrained draws come back
+    arguments = inputs._asdict() | {"threads_per_chain": options.run.threads_per_chain}
+    del arguments["switches"], arguments["transposed"]  # only unconstrained draws come back
     shared = stanli_calls.Run(
-        arguments, switches, model.dimension, options.run.thin, extra.get("timeout"), progress
+        arguments,
+        inputs.switches,
+        model.dimension,
+        options.run.thin,
+        extra.get("timeout"),
+        progress,
     )
     chains = child_process.call(
         scratch,

@@ -14,6 +14,8 @@ from ehmc_stan.core import cache_limit
 from ehmc_stan.core.cache_folder import cache_folder
 from ehmc_stan.core.scratch import scratch_folder, temporary_folders
 from ehmc_stan.core.text import digest
+from ehmc_stan.language.rewrites.partial_sums import fix_slices
+from ehmc_stan.language.scopes import resolve
 from ehmc_stan.model.compiled import build_environment, first_safe_for_make
 from ehmc_stan.model.model import Recipe
 from ehmc_stan.nuts import child_process, cmdstanpy_calls
@@ -60,11 +62,16 @@ def build(recipe: Recipe, cmdstan: Path, notify: Callable[[str], None]) -> Path:
     """Give the program's executable from the cache, compiling it if it is absent or damaged."""
     from filelock import FileLock
 
-    assert recipe.source is not None
+    program = recipe.program()
+    assert program
+    is_threaded = recipe.threads > 1
+    if is_threaded:
+        program = program.with_tree(resolve(fix_slices(program.tree, recipe.threads)))
     _check_version(cmdstan)
     cache, local = cache_folder("cmdstan"), cmdstan / "make" / "local"
     folder = cache / digest(
-        recipe.source,
+        program.source,
+        *["STAN_THREADS"] * is_threaded,
         str(cmdstan),
         platform.machine(),
         (cmdstan / "makefile").read_bytes(),
@@ -77,7 +84,7 @@ def build(recipe: Recipe, cmdstan: Path, notify: Callable[[str], None]) -> Path:
     # One lock for all programs, since their builds share CmdStan's own object files.
     try:
         with FileLock(cache / "build.lock"):
-            return _cached(folder) or _compile(recipe.source, cmdstan, folder)
+            return _cached(folder) or _compile(program.source, is_threaded, cmdstan, folder)
     except OSError as error:
         raise NutsError(f"Its files cannot be written: {error}.") from None
 
@@ -108,14 +115,14 @@ def _cached(folder: Path) -> Path | None:
     return None
 
 
-def _compile(source: str, cmdstan: Path, folder: Path) -> Path:
+def _compile(source: str, is_threaded: bool, cmdstan: Path, folder: Path) -> Path:
     safe = first_safe_for_make(folder.parent.resolve(), *temporary_folders())
     if safe is None:
         raise NutsError("make needs a path without spaces or symbols. Set $TMPDIR to one.")
     with scratch_folder(safe) as scratch:
         program = scratch / "program.stan"
         program.write_text(source, encoding="utf-8")
-        arguments = str(program), str(cmdstan)
+        arguments = str(program), str(cmdstan), is_threaded
         built = Path(child_process.call(scratch, cmdstanpy_calls.compile_program, *arguments))
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(exist_ok=True)

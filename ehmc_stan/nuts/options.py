@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from ehmc_stan.core.request import ITERATIONS, Request
-from ehmc_stan.parallel.threads import available_cores
+from ehmc_stan.parallel.threads import room_for_chains
 
 
 @dataclass(frozen=True)
@@ -33,4 +33,5 @@ class Options:
     @property
     def threads(self) -> int:
         """Count the chains that run at once."""
-        return min(self.run.chains, self.run.parallel_chains or available_cores())
+        run = self.run
+        return min(run.chains, run.parallel_chains or room_for_chains(run.threads_per_chain))

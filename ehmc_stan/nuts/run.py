@@ -1,5 +1,6 @@
 """Running NUTS with CmdStan if it is available, and otherwise with the embedded runtime."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -63,12 +64,16 @@ def _without_comma() -> Path:
 def _executable(
     model: Model, given: Any, options: Options, reporter: Reporter, messages: list[str]
 ) -> Path | None:
-    if ready := options.exe_file or executables.executable_of(given):
-        return ready
+    ready, threads = executables.executable_of(given), options.run.threads_per_chain
+    # The user's own executable seldom has threads, so another is built where that can be done.
+    if options.exe_file or (ready and threads == 1):
+        return options.exe_file or ready
     if model.recipe.source is None or (installation := executables.installation()) is None:
-        return None
+        return ready
     try:
-        return executables.build(model.recipe, installation, reporter.note)
+        return executables.build(
+            replace(model.recipe, threads=threads), installation, reporter.note
+        )
     except NutsError as error:
         messages.append(
             f"The CmdStan in '{installation}' could not build the program, so NUTS falls to the "

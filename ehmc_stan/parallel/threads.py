@@ -40,6 +40,10 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
+def room_for_chains(threads_per_chain: int) -> int:
+    return max(1, available_cores() // threads_per_chain)
+
+
 class _Batch:
     """The jobs of one `map` call, as a queue that the threads share.
 
@@ -120,7 +124,8 @@ class ThreadRunner(Runner):
 
     def __init__(self, model: Model, threads: int | None = None) -> None:
         super().__init__(model)
-        self.threads = (threads or available_cores()) if model.thread_safe else 1
+        threads = threads or room_for_chains(model.recipe.threads)
+        self.threads = threads if model.thread_safe else 1
         self._long: set[Callable[..., Any]] = set()  # the tasks whose last batch took long
         self._own: list[runtime_threads.Thread] = []
         weakref.finalize(self, _close, self._own)

@@ -54,10 +54,12 @@ class Audit(NamedTuple):
     divergences: Floats
 
 
-def _regions(work: Workspace, sampler: Sampler, states: ScoredPoints, stride: int) -> list[Region]:
+def _regions(
+    work: Workspace, sampler: Sampler, states: ScoredPoints, stride: float
+) -> list[Region]:
     """Give each component its own draws, or its map's if it has too few to be judged by."""
     regions = [Region(t, states, w, kernel=k, was_sampled=True) for t, k, w in sampler.components]
-    regions[0].conditional = sampler.conditional
+    regions[0].conditional, regions[0].exchanges = sampler.conditional, sampler.exchanges
     owners = shares_at(regions, states.positions).argmax(axis=1)
     for k, region in enumerate(regions):
         region.states, region.efficiency = states.take(owners == k), 1 / stride

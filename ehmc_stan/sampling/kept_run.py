@@ -78,7 +78,7 @@ class KeptChains:
         output: Room for the draws of the planned length, of which the first `done` are made.
         paused: Each chain's state, once it has begun.
         extended_at: The first draw of the present stretch. The trace holds draws of that alone.
-        stride: The factor on the transitions between two draws.
+        stride: The factor on the transitions between two draws. At a half, they alternate.
         is_measured: Whether the chains burn in, and the stride is measured.
         message: Stan's message about generated quantities that failed.
         seconds: The wall time of the draws so far.
@@ -88,7 +88,7 @@ class KeptChains:
     paused: list[Paused] = field(default_factory=list)
     done: int = 0
     extended_at: int = 0
-    stride: int = 1
+    stride: float = 1
     is_measured: bool = False
     message: str = ""
     seconds: float = 0.0
@@ -108,13 +108,13 @@ class KeptChains:
         statistics, values = (_with_room(array, length) for array in self.output[:2])
         self._begin_stretch(self.output._replace(statistics=statistics, values=values), self.done)
 
-    def thin(self, stride: int) -> None:
+    def thin(self, stride: float) -> None:
         """Make room for draws at a greater stride, by keeping evenly spaced ones of those so far.
 
         Each takes over the counts of those dropped before it, so no divergence is lost.
         """
         statistics, values = self.output[:2]
-        count = max(1, self.done * self.stride // stride)
+        count = max(1, int(self.done * self.stride / stride))
         kept = np.flatnonzero(trace_slots(self.done, count) >= 0)
         sums = np.add.reduceat(statistics, np.append(0, kept[:-1] + 1), axis=1)
         statistics[:, :count] = statistics[:, kept]
@@ -175,7 +175,7 @@ def _run_chain(
     sampler: Sampler,
     origin: _Start | Paused,
     slots: Integers,
-    thin: int,
+    thin: float,
     burn_in: int,
     output_seeds: list[int],
 ) -> tuple[Chains, Paused, str]:
@@ -240,7 +240,7 @@ def _output_seeds(
         return [[0]] * len(chains.output.statistics)
     first = chains.done - chains.extended_at
     shape = -(-(first + count) // BLOCK_DRAWS), len(chains.output.statistics)
-    rng = np.random.default_rng(_stream(seeds, 0, chains.extended_at, chains.stride))
+    rng = np.random.default_rng(_stream(seeds, 0, chains.extended_at, int(2 * chains.stride)))
     return list(rng.integers(2**31, size=shape)[first // BLOCK_DRAWS :].T.tolist())
 
 

@@ -146,7 +146,9 @@ class Sampling:
     def _audit(
         self, progress: Progress, chains: KeptChains, diagnostics: Diagnostics, factor: float
     ) -> Audit:
-        work = self._workspace(AUDITING, len(progress.discarded), chains.length, chains.stride)
+        work = self._workspace(
+            AUDITING, len(progress.discarded), chains.length, int(2 * chains.stride)
+        )
         found, calibration = audit(work, progress, chains), progress.calibration
         transitions = chains.length * chains.stride * calibration.kernel.transitions_per_draw
         transitions *= self.schedule.chains * self.schedule.thin
@@ -154,7 +156,9 @@ class Sampling:
             calibration.findings.expected_ess_per_transition,
             stopping.least_ess(diagnostics),
         )
-        if factor > FAR_SHORT and FAR_SHORT * ess < expected * transitions:
+        # A conditional layer is learned again for less than a run, and has then seen the place.
+        far = DISCOURAGEMENT if calibration.conditional else FAR_SHORT
+        if factor > far and far * ess < expected * transitions:
             found.faults.append(Fault(f"R-hat {np.nanmax(diagnostics.rhat):.3f}, ESS {ess:.0f}"))
         return found
 

@@ -81,15 +81,15 @@ def shortfall(draws: Draws, diagnostics: Diagnostics, crossing: float, size: int
     return max(factor, crossing)
 
 
-def next_stride(stride: int, factor: float, steps: float) -> int:
+def next_stride(stride: float, factor: float, steps: float) -> float:
     """Give the stride for chains that fall short by a factor, at these gradients a draw.
 
-    It stays where the limit is met, or is far too low to be of any use.
+    It is a multiple of one half. It stays where the limit is met, or is far too low to be of use.
     """
     room = MOST_STEPS_PER_DRAW / steps
     if factor <= 1 or factor * LEAST_EFFICIENCY > room:
         return stride
-    wanted = math.ceil(stride * min(MARGIN * factor, MOST_AT_ONCE))
+    wanted = math.ceil(2 * stride * min(MARGIN * factor, MOST_AT_ONCE)) / 2
     return max(stride, min(wanted, int(stride * room)))
 
 

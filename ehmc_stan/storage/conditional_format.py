@@ -6,13 +6,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ehmc_stan.core.conditional import Blocks, Conditional, Frame, Interpolant, Surrogate
+from ehmc_stan.core.conditional import (
+    Blocks,
+    Conditional,
+    Expansion,
+    Frame,
+    Interpolant,
+    Surrogate,
+)
 from ehmc_stan.core.transport import MARGIN
 from ehmc_stan.maps.margins import WIDEST
 
 PREFIX = "conditional_"
 _K, _FUNCTIONS = "hyperparameter", ("mode", "factor", "log_weight")
-_NUMBERS = ("lowest", "highest", "share", "local")
+_NUMBERS = ("lowest", "highest", "share")
 
 # The dimensions and the type of each array. All of those names have the prefix too.
 ARRAYS: dict[str, tuple[tuple[str, ...], type]] = {
@@ -29,8 +36,11 @@ ARRAYS: dict[str, tuple[tuple[str, ...], type]] = {
     "spread": ((_K,), np.float64),
     "root": ((_K, "axis"), np.float64),
     **{f"{f}_anchors": ((_K, f"{f}_anchor"), np.float64) for f in _FUNCTIONS},
-    **{f"{f}_coefficients": ((f"{f}_anchor", f"{f}_value"), np.float64) for f in _FUNCTIONS},
+    **{f"{f}_coefficients": ((f"{f}_rank", f"{f}_anchor"), np.float64) for f in _FUNCTIONS},
+    **{f"{f}_basis": ((f"{f}_rank", f"{f}_value"), np.float64) for f in _FUNCTIONS},
     **{f"{f}_mean": ((f"{f}_value",), np.float64) for f in _FUNCTIONS},
+    "matrices": (("matrix", "matrix_element"), np.float64),
+    "readers": (("matrix", "reader_element"), np.float64),
     **dict.fromkeys(_NUMBERS, (("layer",), np.float64)),
 }
 
@@ -43,10 +53,11 @@ def arrays_of(layer: Conditional | None) -> dict[str, Any]:
         return {name: np.empty((0,) * len(dims)) for name, (dims, _) in ARRAYS.items()}
     log_weight, *limits = layer.surrogate
     parts: dict[str, Any] = layer.blocks._asdict() | layer.frame._asdict()
+    parts |= layer.expansion._asdict()
     parts |= {f"margin_{name}": layer.blocks.margins[name] for name in MARGIN.names or ()}
     for f, function in zip(_FUNCTIONS, (layer.mode, layer.factor, log_weight), strict=True):
         parts |= {f"{f}_{name}": array for name, array in function._asdict().items()}
-    parts |= {n: [x] for n, x in zip(_NUMBERS, (*limits, layer.share, layer.local), strict=True)}
+    parts |= {n: [x] for n, x in zip(_NUMBERS, (*limits, layer.share), strict=True)}
     return {name: parts[name] for name in ARRAYS}
 
 
@@ -61,12 +72,13 @@ def layer_of(arrays: Arrays) -> Conditional | None:
     mode, factor, log_weight = (
         Interpolant._make(arrays[f"{f}_{name}"] for name in Interpolant._fields) for f in _FUNCTIONS
     )
-    lowest, highest, share, local = (arrays[name].item() for name in _NUMBERS)
+    lowest, highest, share = (arrays[name].item() for name in _NUMBERS)
     frame, surrogate = (
         Frame._make(map(arrays.get, Frame._fields)),
         Surrogate(log_weight, lowest, highest),
     )
-    return Conditional(blocks, frame, mode, factor, surrogate, share, local)
+    expansion = Expansion._make(arrays[name] for name in Expansion._fields)
+    return Conditional(blocks, frame, mode, factor, surrogate, share, expansion)
 
 
 def _require(holds: Any, part: str) -> None:
@@ -112,5 +124,7 @@ def check(arrays: Arrays, attributes: Mapping[str, Any], dimension: int) -> None
     table = 2 * dimension + len(layer.blocks.parents)
     sizes = [len(function.mean) for function in (layer.mode, layer.factor, log_weight)]
     _require(sizes in ([dimension, table, 1], [dimension, 0, 1]), "sizes")
-    _require(0 < layer.share <= 1 and 0 <= layer.local <= 1, "shares")
-    _require(lowest <= highest <= np.log(np.iinfo(np.int16).max), "limits")
+    widths = [each.shape[1] for each in layer.expansion]
+    _require(not len(layer.expansion.matrices) or widths == [table, dimension], "sizes")
+    _require(0 < layer.share <= 1, "shares")
+    _require(0 <= highest - lowest <= np.log(np.iinfo(np.int16).max), "limits")

@@ -9,12 +9,12 @@ from ehmc_stan.core.conditional import Conditional
 from ehmc_stan.core.fingerprint import Fingerprint
 from ehmc_stan.core.kernel import Kernel
 from ehmc_stan.core.particles import Particles, Proposal, Round
-from ehmc_stan.core.sampler import Component, Sampler
+from ehmc_stan.core.sampler import Component, Exchanges, Sampler
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.maps.linear import forward
 from ehmc_stan.storage.findings import Choices, Findings, read_findings
 
-_AS_RECORDED = Findings()
+_AS_RECORDED, _NO_EXCHANGES = Findings(), Exchanges()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -37,6 +37,7 @@ class Contents:
     radial_moves: float = field(default=0.0, repr=False)
     walls: bool = field(default=False, repr=False)
     conditional: Conditional | None = field(default=None, repr=False)
+    exchanges: Exchanges = field(default=_NO_EXCHANGES, repr=False)
     findings: Findings = field(default=_AS_RECORDED, repr=False)
 
     def __post_init__(self) -> None:
@@ -60,7 +61,7 @@ class Contents:
                 )
                 for shift, size in zip(shifts, np.exp(np.log(scales).mean(axis=1)), strict=True)
             )
-        return Sampler(components, self.radial_moves, self.walls, self.conditional)
+        return Sampler(components, self.radial_moves, self.walls, self.conditional, self.exchanges)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Unpickle, also from a release whose calibrations had no `findings`."""

@@ -74,6 +74,9 @@ def checked_arrays(dataset: xr.Dataset, attributes: Mapping[str, Any]) -> Arrays
             raise ValueError(f"{fault} in component {n}" if n else fault) from None
     layer = without_prefix(arrays, conditional_format.PREFIX)
     conditional_format.check(layer, attributes, len(arrays["shift"]))
+    if len(arrays["exchange_weight"]):
+        _check_exchanges(arrays)
+        _require(not len(layer["share"]), "it has both exchanges and a conditional layer")
     _require(checksum(arrays) == attributes["checksum"], "its numbers do not match their checksum")
     return arrays
 
@@ -81,6 +84,14 @@ def checked_arrays(dataset: xr.Dataset, attributes: Mapping[str, Any]) -> Arrays
 def _check_probabilities(arrays: Arrays, name: str) -> None:
     _within(arrays, name, 0)
     _require(abs(arrays[name].sum() - 1) < TOLERANCE, f"'{name}' does not sum to 1")
+
+
+def _check_exchanges(arrays: Arrays) -> None:
+    members = arrays["exchange_member"]
+    _require(members.size, "'exchange_member' is missing")
+    _check_probabilities(arrays, "exchange_weight")
+    _within(arrays, "exchange_member", 0, len(arrays["shift"]) - 1)
+    _require(len(np.unique(members)) == members.size, "'exchange_member' has repeats")
 
 
 def _check_component(arrays: Arrays) -> None:

@@ -16,7 +16,7 @@ from ehmc_stan.core.arrays import Records
 from ehmc_stan.core.fingerprint import Fingerprint
 from ehmc_stan.core.kernel import Kernel
 from ehmc_stan.core.particles import Particles, Round
-from ehmc_stan.core.sampler import Component
+from ehmc_stan.core.sampler import Component, Exchanges
 from ehmc_stan.core.transport import NODE, ROW, SHAPE, TERM, WRAP, Transport
 from ehmc_stan.storage import conditional_format
 from ehmc_stan.storage.contents import Contents
@@ -69,6 +69,8 @@ COLUMNS = {
     "sparse_factor": Column(("coefficient",), np.float64),
     "particle_position": Column(("particle", "coordinate"), np.float64),
     "particle_weight": Column(("particle",), np.float64),
+    "exchange_member": Column(("exchange", "exchanged_array"), np.int64),
+    "exchange_weight": Column(("exchange",), np.float64),
     "round_kind": Column(("round",), np.str_),
     "beta": Column(("round",), np.float64),
     "ess": Column(("round",), np.float64),
@@ -79,7 +81,7 @@ COLUMNS = {
 _OF_A_COMPONENT = {
     name: column
     for name, column in COLUMNS.items()
-    if column.dims[0] not in ("mode", "particle", "round")
+    if column.dims[0] not in ("mode", "particle", "exchange", "round")
 } | {"log_weight": Column((), np.float64)}
 _LAYER = conditional_format.PREFIX
 _OF_THE_LAYER = {
@@ -159,6 +161,8 @@ def serialize(calibration: Contents) -> tuple[Arrays, dict[str, Any]]:
         "mode_scale": kernel.mode_scales,
         "particle_position": calibration.particles.positions,
         "particle_weight": calibration.particles.weights,
+        "exchange_member": calibration.exchanges.members,
+        "exchange_weight": calibration.exchanges.weights,
     }
     parts |= {name: [each[n] for each in calibration.history] for n, name in enumerate(_ROUND)}
     for prefix, component in zip(prefixes(len(components)), components, strict=True):
@@ -247,6 +251,7 @@ def deserialize(arrays: Arrays, attributes: Mapping[str, Any]) -> Contents:
         radial_moves=attributes["radial_moves"],
         walls=bool(attributes["walls"]),
         conditional=conditional_format.layer_of(without_prefix(arrays, _LAYER)),
+        exchanges=Exchanges(arrays["exchange_member"], arrays["exchange_weight"]),
         particles=Particles(arrays["particle_position"], arrays["particle_weight"]),
         history=tuple(map(Round, *(arrays[name].tolist() for name in _ROUND))),
         preset=attributes["preset"],

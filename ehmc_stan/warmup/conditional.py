@@ -6,75 +6,52 @@ only if the run ahead would cost more than learning it and running under it.
 
 import math
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 
 from ehmc_stan.core.arrays import Floats, Records
-from ehmc_stan.core.conditional import Blocks, first_layer
+from ehmc_stan.core.conditional import Blocks, Conditional, first_layer
 from ehmc_stan.core.kernel import SPLIT
 from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.request import DEFAULT_DRAWS
 from ehmc_stan.core.sampler import Sampler
 from ehmc_stan.diagnostics.mixing import QUARTER_TURN
 from ehmc_stan.kernels import chains
-from ehmc_stan.kernels.hyperparameters import RELAXATIONS
+from ehmc_stan.kernels.laplace import EXPANDED, INTERPOLATED, MEASURED
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, Z
 from ehmc_stan.maps.linear import linear_map
-from ehmc_stan.maps.prices import Prices
+from ehmc_stan.maps.prices import MOMENT
 from ehmc_stan.maps.selection import DISCOURAGEMENT, WIDE, thinned
 from ehmc_stan.maps.sparsity import Pattern
 from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.warmup import blocks as finding
+from ehmc_stan.warmup.guesses import LEARNING_MAPS, OTHER_EVALUATIONS, Costs, costs_of
 from ehmc_stan.warmup.regions import BLOCK, SLOW, Region, sampler_of
 from ehmc_stan.warmup.surrogate import SurrogateFit
 from ehmc_stan.warmup.tuner import Path
 from ehmc_stan.warmup.windows import FEWEST_PARTICLES, SHORTEST_WINDOW, USUAL_WINDOW, Windows
 from ehmc_stan.warmup.workspace import Workspace
 
-# The maps that learning the layer takes, and those of a default run.
-LEARNING_MAPS, RUN_MAPS = 256, 1800
-# The arithmetic of learning a layer, beside that of its maps. Most of it is Python's own.
-LEARNING_ARITHMETIC = 3e6
-# The evaluations of a map beside its Hessian: at the start, in Newton's steps, and of its check.
-OTHER_EVALUATIONS = 5
-
-
-class _Costs(NamedTuple):
-    """Those of an evaluation under a map, of measuring a factor, and of getting one in a run.
-
-    The defaults are the least that they can be. A factor is guessed from `tables` others, or if
-    that is 0 measured.
-    """
-
-    step: float = 1.0
-    measuring: float = 1.0
-    factor: float = 1.0
-    tables: int = 0
-
-
-def _costs(prices: Prices, blocks: Blocks) -> _Costs:
-    """A factor is guessed only where that is far the cheaper way."""
-    size, measuring = 2 * len(blocks.order) + len(blocks.parents), prices.measured_factor(blocks)
-    tables = min(LEARNING_MAPS, chains.TRACED_NUMBERS // size)
-    guessing = prices.interpolated(tables * size)
-    if tables < 2 * BLOCK or DISCOURAGEMENT * guessing > measuring:
-        tables, guessing = 0, measuring
-    return _Costs(prices.conditional_step(blocks), measuring, guessing, tables)
+# The maps of a default run.
+RUN_MAPS = 1800
 
 
 def _latent_draws(
     context: TaskContext, sampler: Sampler, positions: Floats, seed: np.random.SeedSequence
 ) -> Floats:
-    """Move the latent block of each position, and give its place in the standard space."""
+    """Move the latent block of each position, and give its place in the standard space.
+
+    Those that lie at twice the usual radius are left out: their map has failed.
+    """
     state = chains.first_state(*chains.starting_points(context, sampler, positions))
     rng, slots = np.random.default_rng(seed), chains.trace_slots(SHORTEST_WINDOW, 0)
     points = chains.continue_chains(context, sampler, state, rng, slots)[1].points
-    return points[np.isfinite(points[:, NUMBERS, DENSITY]), Z, :-2]
+    z = points[np.isfinite(points[:, NUMBERS, DENSITY]), Z, :-2]
+    return z[np.sqrt(np.mean(z * z, axis=1)) < 2]
 
 
 def _learn(
-    work: Workspace, blocks: Blocks, tables: int, states: ScoredPoints, rival: float
+    work: Workspace, blocks: Blocks, costs: Costs, states: ScoredPoints, rival: float
 ) -> Region | None:
     """Give a region that has mixed under a new layer, if that beats a run of the `rival` cost."""
     center, spread = states.positions.mean(axis=0), states.positions.std(axis=0)
@@ -84,50 +61,58 @@ def _learn(
     region = Region(linear_map(center, spread), states, kernel=path.table(), conditional=first)
     job = sampler_of([region]), thinned(states, FEWEST_PARTICLES // 2).positions, work.stream()
     z = work.runner.map(_latent_draws, [job])[0]
-    if not len(z) or not (layer := SurrogateFit(work, first, z, tables).run()):
+    seen = thinned(states, BLOCK).positions[:, blocks.hyperparameters]
+    if not len(z) or not (fitted := SurrogateFit(work, first, z, costs).run(seen)):
         return None
+    layer, arithmetic = fitted
     region.conditional, windows = layer._replace(share=1.0), Windows(work, [region], region)
-    values = windows.move(SHORTEST_WINDOW).positions[:, blocks.hyperparameters[0]]
-    # The more often far moves are refused, the more are made nearby, so that no chain sticks.
-    layer = layer._replace(share=1.0, local=float(np.mean(np.diff(values) == 0)) / 2)
-    region.conditional, region.efficiency, windows.path, length = layer, 1.0, path, USUAL_WINDOW
+    windows.move(SHORTEST_WINDOW)
+    region.efficiency, windows.path, length = 1.0, path, USUAL_WINDOW
     windows.tune(USUAL_WINDOW, work.plan.max_steps, np.inf)
     # The wider the hyperparameters range, the less an ordinary warm-up has seen of a funnel's neck.
     risk = 1 + (layer.frame.spread.max() / WIDE) ** 2
     limit = rival * min(risk, DISCOURAGEMENT)
-    steps = RELAXATIONS * math.exp(layer.surrogate.highest)
-    proposing = windows.fitter.prices.kernels(steps * layer.surrogate.log_weight.anchors.size)
+    kernels = math.exp(layer.surrogate.highest) * layer.surrogate.log_weight.anchors.size
+    arithmetic = (arithmetic + windows.fitter.prices.dense(kernels)) / costs.step
     while True:
         before = work.runner.evaluations
         windows.move(length)
         each = (work.runner.evaluations - before) / windows.count / length
-        region.map_cost, length = max(0.0, each - region.steps) + proposing, 2 * length
-        if region.has_mixed or region.run_cost > limit or 2 * windows.count * length > RUN_MAPS:
+        region.map_cost, length = max(0.0, each - region.steps) + arithmetic, 2 * length
+        # A short window often shows too slow a coordinate by chance, and the layer is paid for.
+        is_decided = region.has_mixed and region.run_cost < limit
+        is_decided |= region.run_cost > DISCOURAGEMENT * limit
+        if is_decided or 2 * windows.count * length > RUN_MAPS:
             break
-    region.conditional = layer._replace(share=min(1.0, SLOW / region.efficiency))
+    region.conditional = layer._replace(share=min(1.0, SLOW / windows.given_efficiency))
     region.efficiency = min(region.efficiency, SLOW)
     return region if region.has_mixed and region.run_cost < limit else None
 
 
 class ConditionalTrial:
-    """The attempts at a conditional layer during one region's warm-up."""
+    """The attempts at a conditional layer during one region's warm-up, after any `earlier` one."""
 
-    def __init__(self, windows: Windows) -> None:
+    def __init__(self, windows: Windows, earlier: Conditional | None) -> None:
+        self.earlier = earlier
         self.windows, self.work, self.prices = windows, windows.work, windows.fitter.prices
         plan, model = self.work.plan, self.work.runner.model
         is_allowed = plan.nonlinear and plan.metric == "low_rank" and plan.tuning == "pooled"
         is_allowed &= len(windows.regions) == 1 and plan.refresh_probability == 1
         self.is_possible = is_allowed and finding.may_have_blocks(model)
         self.pattern: Pattern | None = None
-        self.costs, self.failures = _Costs(), 0
+        self.costs, self.wasted = Costs(), 0
+        self.failed_at: ScoredPoints | None = None
 
     def _is_due(self, run_cost: float, next_cost: float) -> bool:
-        (step, measuring, factor, _), prices, windows = self.costs, self.prices, self.windows
-        learning = LEARNING_MAPS * (measuring + 2 * OTHER_EVALUATIONS * step)
-        learning += prices.in_evaluations(LEARNING_ARITHMETIC / prices.dimension)
-        learning *= DISCOURAGEMENT**self.failures
-        running = RUN_MAPS * (factor + OTHER_EVALUATIONS * step) + DEFAULT_DRAWS * step
-        spent = self.work.runner.evaluations - windows.before + windows.fitter.arithmetic
+        costs, step, prices, windows = self.costs, self.costs.step, self.prices, self.windows
+        learning = LEARNING_MAPS * (costs.least(EXPANDED) + 2 * OTHER_EVALUATIONS * step)
+        learning += BLOCK * (costs.least(MEASURED) - costs.least(EXPANDED))
+        learning += prices.in_evaluations(MOMENT / prices.dimension)  # mostly Python's own work
+        learning += DISCOURAGEMENT * self.wasted
+        running = RUN_MAPS * (costs.least(INTERPOLATED) + OTHER_EVALUATIONS * step)
+        running += DEFAULT_DRAWS * step
+        spent: float = self.work.runner.evaluations - windows.before - self.wasted
+        spent += windows.fitter.arithmetic
         return spent + next_cost > learning and run_cost > learning + running
 
     def _attempt(
@@ -138,27 +123,26 @@ class ConditionalTrial:
         assert self.pattern
         with suppress(np.linalg.LinAlgError):
             if blocks := finding.find_blocks(work.runner, self.pattern, margins, states, work.rng):
-                self.costs = _costs(self.prices, blocks)
+                self.costs = costs = costs_of(self.prices, blocks)
                 if not self._is_due(run_cost, next_cost):
                     return None
-                learned = _learn(
-                    work, blocks, self.costs.tables, states, run_cost / self.costs.step
-                )
-        self.failures += learned is None
+                learned = _learn(work, blocks, costs, states, run_cost / costs.step)
+        self.failed_at = self.windows.region.states
         return learned
 
     def _best(self, run_cost: float, next_cost: float) -> Region | None:
         """Learn a layer on Stan's scale, or else with margins. If it is slow, try with them."""
-        states, failures, best = self.windows.region.states, self.failures, None
+        states, before, best = self.windows.region.states, self.work.runner.evaluations, None
         bounded = finding.bounded_latents(self.work.runner.model)
-        for margins in [bounded[:0], bounded] if len(bounded) else [bounded]:
-            self.failures = failures  # the two count as one
+        had_margins = self.earlier and len(self.earlier.blocks.margins)
+        for margins in [bounded[:0], bounded] if len(bounded) and not had_margins else [bounded]:
             if best := self._attempt(margins, states, run_cost, next_cost):
                 break
-        if best and best.efficiency < SLOW:
+        if best and best.efficiency < SLOW and len(bounded) > len(margins):
             cost = best.run_cost * self.costs.step
             again = self._attempt(bounded, best.states, cost, np.inf)
             best = again if again and again.run_cost < best.run_cost else best
+        self.wasted += self.work.runner.evaluations - before
         return best
 
     def succeeds(self, run_cost: float, next_cost: float) -> bool:
@@ -166,6 +150,7 @@ class ConditionalTrial:
         work, region = self.work, self.windows.region
         has_budget = work.runner.evaluations < (work.plan.calibration_budget or np.inf)
         may_try = self.is_possible and has_budget and not region.edges.found
+        may_try &= region.states is not self.failed_at
         if not (may_try and self._is_due(run_cost, next_cost)):
             return False
         with work.timed("conditional", "Learning the marginal of the hyperparameters"):

@@ -14,6 +14,7 @@ from ehmc_stan.diagnostics.improper import check_spread
 from ehmc_stan.maps.linear import linear_map
 from ehmc_stan.model.explanation import explain_gradient, explain_no_density
 from ehmc_stan.parallel.evaluation import evaluate, evaluate_here
+from ehmc_stan.parallel.fast_math import choose_mode
 from ehmc_stan.parallel.tasks import Runner, TaskContext
 from ehmc_stan.warmup import lbfgs
 from ehmc_stan.warmup.climbs import TOLERANCE, Ends, Search, Starts, climb
@@ -172,7 +173,11 @@ def further_modes(work: Workspace, search: Search, first: Region) -> list[Region
 def initialize(work: Workspace, inits: Starts | None) -> Candidates:
     """Fit a Gaussian at each optimum that may matter, and at the top of the smoothed density."""
     runner, search = work.runner, _search(work, inits)
-    with runner.probing(search.ends.positions[:1]) if len(search.ends.counts) else nullcontext():
+    top = search.ends.take(slice(1))
+    with runner.probing(top.positions) if len(top.counts) else nullcontext():
+        if work.plan.fast_math:
+            beside = np.vstack([top.positions - top.scales, top.positions + top.scales])
+            choose_mode(runner, beside if len(beside) else search.starts[:2])
         regions = _with_smoothed(work, search, _at_optima(work, promising(search)))
         # The optima of a shrinkage prior are countless too, but no Gaussian fits at any of them.
         has_modes = any(region.is_mode and region.evenness > ROUGH_FIT for region in regions)

@@ -212,7 +212,7 @@ def _per_particle(work: Workspace, region: Region, particles: Particles) -> None
 def _sampler(work: Workspace, regions: list[Region]) -> Sampler:
     """Give the components the plan's settings, and radial moves as their tails need."""
     plan, tail_share = work.plan, sum(region.tail_share for region in regions)
-    components, radial_moves, walls, conditional = sampler_of(regions, plan.retries)
+    components, radial_moves, walls, conditional, exchanges = sampler_of(regions, plan.retries)
     settings: dict[str, Any] = {
         "transitions_per_draw": int(plan.transitions_per_draw or 1),
         "refresh_probability": float(plan.refresh_probability),
@@ -223,7 +223,7 @@ def _sampler(work: Workspace, regions: list[Region]) -> Sampler:
         return Sampler(components, 0.0, walls)
     work.choices["heavy_tails"] = int(tail_share > NOTABLE_SHARE)
     radial_moves += 0.0 if conditional else RADIAL_FOR_TAILS * tail_share
-    return Sampler(components, min(1.0, radial_moves), walls, conditional)
+    return Sampler(components, min(1.0, radial_moves), walls, conditional, exchanges)
 
 
 def _finish(
@@ -231,7 +231,8 @@ def _finish(
 ) -> Calibration:
     """`unreached` counts the modes that have no component."""
     runner, plan, first = work.runner, work.plan, regions[0]
-    ((transport, kernel, _), *others), radial_moves, walls, conditional = _sampler(work, regions)
+    components, radial_moves, walls, conditional, exchanges = _sampler(work, regions)
+    (transport, kernel, _), *others = components
     if walls:
         wall = next(region.edges.wall for region in regions if region.edges.wall is not None)
         work.warnings.insert(0, wall_warning(runner, wall))
@@ -249,6 +250,7 @@ def _finish(
         "nonzeros": len(transport.parents),
         "hyperparameters": hyperparameter_count(transport),
         "conditional_on": len(conditional.blocks.hyperparameters) if conditional else 0,
+        "exchanges": len(exchanges.weights),
         "modes": len(regions) + unreached,
         "fast_math": int(runner.fast_math),
         "walls": int(walls),
@@ -261,6 +263,7 @@ def _finish(
         radial_moves=radial_moves,
         walls=walls,
         conditional=conditional,
+        exchanges=exchanges,
         particles=particles,
         history=tuple(work.history),
         preset=plan.preset,

@@ -18,7 +18,7 @@ from ehmc_stan.core.conditional import Conditional
 from ehmc_stan.core.kernel import SPLIT, Kernel, make_kernel
 from ehmc_stan.core.particles import Particles, ScoredPoints
 from ehmc_stan.core.request import DEFAULT_DRAWS
-from ehmc_stan.core.sampler import Component, Sampler
+from ehmc_stan.core.sampler import Component, Exchanges, Sampler
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.diagnostics.mixing import QUARTER_TURN
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS
@@ -84,6 +84,7 @@ class Region:
     tails: ScoredPoints | None = None
     conditional: Conditional | None = None
     map_cost: float = 0.0
+    exchanges: Exchanges = field(default_factory=Exchanges)
     edges: Edges = field(default_factory=Edges)
     choices: Choices = field(default_factory=dict)
 
@@ -129,7 +130,9 @@ def sampler_of(regions: Sequence[Region], retries: int = RETRIES) -> Sampler:
     )
     walls = any(region.edges.wall is not None for region in regions)
     conditional = regions[0].conditional if len(regions) == 1 else None
-    return Sampler(components, radial_chance(heaviest(regions).steps), walls, conditional)
+    exchanges = Exchanges() if conditional else heaviest(regions).exchanges
+    radial_moves = radial_chance(heaviest(regions).steps)
+    return Sampler(components, radial_moves, walls, conditional, exchanges)
 
 
 def shares_at(regions: Sequence[Region], positions: Floats) -> Floats:

@@ -5,17 +5,22 @@ and Knowles, 2013). That gives their frame. Rounds of importance sampling then f
 weight, each drawn from the last surrogate.
 """
 
+from collections import deque
+
 import numpy as np
 
-from ehmc_stan.core.arrays import Booleans, Floats
+from ehmc_stan.core.arrays import Booleans, Floats, Integers
 from ehmc_stan.core.conditional import Conditional, Frame, Interpolant, Surrogate
 from ehmc_stan.core.particles import Round
 from ehmc_stan.core.weights import effective_size, normalized, resample
 from ehmc_stan.kernels.hyperparameters import LOCAL_TURN
+from ehmc_stan.kernels.laplace import EXPANDED, MEASURED, TOLERANCE
 from ehmc_stan.kernels.marginal import Marginals, marginals
-from ehmc_stan.maps.frame import standardized, values_of
+from ehmc_stan.maps.frame import enveloping, standardized, values_of
 from ehmc_stan.maps.interpolation import fit_interpolant, results_at
+from ehmc_stan.warmup.expansion import fit_expansion
 from ehmc_stan.warmup.gaussian import EVEN
+from ehmc_stan.warmup.guesses import LEARNING_MAPS, Costs, without_losing_guesses
 from ehmc_stan.warmup.regions import BLOCK, NEGLIGIBLE
 from ehmc_stan.warmup.workspace import Workspace
 
@@ -29,10 +34,6 @@ FAILING_SHARE = 0.01
 # In one round, the Gaussian moves by at most this many standard deviations, and grows by at most
 # this factor. Twice as far out, a map that fails is taken to show that there is no mass.
 REACH = 3
-
-
-def _joined(parts: list[Marginals]) -> Marginals:
-    return Marginals(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def _newton_step(standard: Floats, log_densities: Floats) -> tuple[Floats, Floats]:
@@ -54,13 +55,28 @@ def _newton_step(standard: Floats, log_densities: Floats) -> tuple[Floats, Float
 
 
 class SurrogateFit:
-    """`z` has draws of the latent block. The factor is guessed from up to `tables` maps."""
+    """`z` has draws of the latent block."""
 
-    def __init__(self, work: Workspace, layer: Conditional, z: Floats, tables: int) -> None:
-        self.work, self.layer, self.z, self.tables = work, layer, z, tables
-        self.given, self.maps = layer.blocks.hyperparameters, list[Marginals]()
+    def __init__(self, work: Workspace, layer: Conditional, z: Floats, costs: Costs) -> None:
+        self.work, self.layer, self.z, self.costs = work, layer, z, costs
+        self.given = layer.blocks.hyperparameters
+        # Those of the latest maps that matter. A factor follows its hyperparameters.
+        self.modes, self.factors, self.hessians = (
+            deque[Floats](maxlen=most) for most in (LEARNING_MAPS, costs.tables, costs.tables)
+        )
         self.values, self.log_densities = np.empty((0, len(self.given))), np.empty(0)
         self.weighted: list[tuple[Floats, Floats]] = []
+
+    def _maps(self, values: Floats, z: Floats, tables: bool) -> Marginals:
+        runner = self.work.runner
+        jobs = [(self.layer, part, z, tables) for part in np.array_split(values, runner.width)]
+        return Marginals(*map(np.concatenate, zip(*runner.map(marginals, jobs), strict=True)))
+
+    def _fit_expansion(self, ways: Integers) -> None:
+        """Fit it again, unless it held in nearly all of the last maps."""
+        if np.mean(ways == MEASURED) > 1 / ROUND_POINTS:
+            hessians = np.array(list(self.hessians)[-2 * BLOCK :])
+            self.layer = self.layer._replace(expansion=fit_expansion(self.layer.blocks, hessians))
 
     def _evaluate(self, values: Floats) -> tuple[Floats, Booleans]:
         """Make maps at rows of hyperparameters. Give the log densities, and which are known.
@@ -68,26 +84,34 @@ class SurrogateFit:
         Where a map fails nearby, the surrogate is left to follow its neighbours. So later rounds
         draw there as often as the mass warrants, and show how much is lost.
         """
-        runner, layer = self.work.runner, self.layer
-        parts = np.array_split(values, runner.width)
-        found = _joined(runner.map(marginals, [(layer, p, self.z, self.tables > 0) for p in parts]))
+        layer, found = self.layer, self._maps(values, self.z, self.costs.tables > 0)
         works = (found.errors < NEGLIGIBLE) & np.isfinite(found.log_densities)
         is_far = (abs(values - layer.frame.center) > 2 * REACH * layer.frame.spread).any(axis=1)
         heights, is_known = np.where(works, found.log_densities, -np.inf), works | is_far
         self.values = np.vstack([self.values, values[is_known]])
         self.log_densities = np.append(self.log_densities, heights[is_known])
         matter = works & (heights > self.log_densities.max(initial=-np.inf) - BLOCK)
-        self.maps.append(Marginals(*(each[matter] for each in found)))
+        is_precise = (found.ways == MEASURED) | (found.errors < TOLERANCE**2)
+        is_typical = heights > self.log_densities.max(initial=-np.inf) - NEGLIGIBLE - len(
+            self.given
+        )
+        self.modes.extend(found.modes[matter])
+        for row in np.flatnonzero(is_precise & is_typical):
+            self.factors.append(np.append(values[row], found.factors[row]))
+        self.hessians.extend(found.hessians[matter & (found.ways == MEASURED)])
+        if len(self.hessians) >= BLOCK // 2 and self.costs.may_pay(EXPANDED):
+            self._fit_expansion(found.ways[matter])
         return heights, is_known
 
-    def _interpolant(self, results: Floats, units: Floats) -> Interpolant:
-        """Interpolate some results of the last maps."""
-        values = _joined(self.maps).modes[-len(results) :, self.given]
-        return fit_interpolant(standardized(self.layer.frame, values)[0], results, units)
+    def _interpolant(self, values: Floats, results: Floats, units: Floats) -> Interpolant:
+        # A small component may matter along a stiff direction, so all are kept that cost little.
+        free = int(1 / (2 * self.costs.table))
+        return fit_interpolant(standardized(self.layer.frame, values)[0], results, units, free)
 
     def _fit_modes(self) -> None:
-        modes = _joined(self.maps).modes[-max(2 * BLOCK, self.tables) :]
-        self.layer = self.layer._replace(mode=self._interpolant(modes, self.layer.blocks.scale))
+        modes = np.array(list(self.modes)[-max(2 * BLOCK, self.costs.tables) :])
+        mode = self._interpolant(modes[:, self.given], modes, self.layer.blocks.scale)
+        self.layer = self.layer._replace(mode=mode)
 
     def _locate(self) -> bool:
         """Fit the Gaussian, from about twice as many points a round as it has coefficients."""
@@ -149,13 +173,23 @@ class SurrogateFit:
         turns = LOCAL_TURN * rng.random((count, 1))
         return values_of(frame, parents + turns * rng.standard_normal(parents.shape))
 
+    def _along_axes(self, values: Floats) -> Floats:
+        """Move each row far out along one axis. A scale may go to zero while the others stay."""
+        (center, spread, _), moved, rng = self.layer.frame, values.copy(), self.work.rng
+        sides, axes = np.divmod(np.arange(len(values)), len(center))
+        reach = (-1) ** sides * np.sinh(REACH * rng.uniform(0.5, 1, len(values)))
+        moved[np.arange(len(values)), axes] = center[axes] + spread[axes] * reach
+        return moved
+
     def _weigh(self) -> tuple[bool, float]:
         """Make a round. Tell if the surrogate held, and give the share of maps that failed."""
         work, count = self.work, BLOCK + ROUND_POINTS * len(self.given)
         frame, (function, lowest, highest) = self.layer.frame, self.layer.surrogate
         values, drawn = self._population()
         rows = resample(normalized(drawn), count, work.rng)
-        values, drawn = np.vstack([values[rows], self._offspring(count // 2)]), drawn[rows]
+        values, drawn = values[rows], drawn[rows]
+        outlying = self._along_axes(work.rng.permutation(values)[: count // 2])
+        values = np.vstack([values, outlying, self._offspring(count // 2)])
         heights, is_known = self._evaluate(values)
         if not np.isfinite(heights[:count]).any():
             return False, 1.0
@@ -170,22 +204,32 @@ class SurrogateFit:
         self.weighted.append((values[:count], np.minimum(ratios - log_mass, np.log(count) / 2)))
         if ess < EVEN * count:
             self._reframe()
+        frame = enveloping(self.layer.frame, self.values, self.log_densities)
+        self.layer = self.layer._replace(frame=frame)
         self._fit_weight(log_mass)
         self._fit_modes()
         lost = np.sum(~is_known[:count] & (drawn > np.log(LEAST_WEIGHT) + 1))
         return ess > EVEN * count and not has_holes, (lost - 1) / count
 
-    def run(self) -> Conditional | None:
-        """Give the fitted layer, or None if its maps fail where there is mass."""
+    def run(self, seen: Floats) -> tuple[Conditional, float] | None:
+        """Give the layer and the arithmetic of a map, or None if maps fail where there is mass.
+
+        `seen` has hyperparameters that chains have visited, which the surrogate must cover.
+        """
         if not self._locate():
             return None
+        self._evaluate(np.unique(seen, axis=0))
         for number in range(ROUND_POINTS):
             has_held, failing = self._weigh()
             if number and (has_held or failing > 1 / 2):
                 break
         if failing > FAILING_SHARE:
             return None
-        if not self.tables:
-            return self.layer
-        factors = _joined(self.maps).factors[-self.tables :]
-        return self.layer._replace(factor=self._interpolant(factors, np.ones(1)))
+        if not self.factors:
+            return without_losing_guesses(self.layer, self.costs, np.array([MEASURED]))
+        anchors, tables = np.hsplit(np.array(self.factors), [len(self.given)])
+        factor = self._interpolant(anchors, tables, np.ones(1))
+        self.layer, (values, drawn) = self.layer._replace(factor=factor), self._population()
+        tried = values[resample(normalized(drawn), BLOCK, self.work.rng)]
+        ways = self._maps(tried, self.z[:0], False).ways
+        return without_losing_guesses(self.layer, self.costs, ways)

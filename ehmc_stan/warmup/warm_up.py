@@ -43,14 +43,22 @@ WIDENING = 0.5
 
 def warm_up(work: Workspace, regions: Sequence[Region], region: Region) -> None:
     """Warm up one of the regions, until it mixes and a further window would not pay."""
-    region.conditional, region.map_cost = None, 0.0
+    earlier, region.conditional, region.map_cost = region.conditional, None, 0.0
     runner, state = work.runner, Windows(work, regions, region)
-    dimension, conditional = runner.model.dimension, ConditionalTrial(state)
+    dimension, conditional = runner.model.dimension, ConditionalTrial(state, earlier)
     length, idle = USUAL_WINDOW if region.evenness >= FITTING else SHORTEST_WINDOW, 0
     length = max(SHORTEST_WINDOW, length * FEWEST_PARTICLES // state.count)
-    while True:
+    # After a run under a layer, a new layer is tried at once.
+    cost, run_cost = np.inf, region.discarded_cost if earlier else 0.0
+    next_cost = run_cost
+    while not conditional.succeeds(run_cost, next_cost):
         # Under a poor map, a refit does more than long paths would.
         state.tune(max(state.count, length // 2), 2 * length, state.count * length / 2)
+        # A dearer path moves further, so the window may be shorter. Its cost then doubles.
+        affordable = 2 * cost / (state.count * region.steps)
+        length = int(min(length, max(USUAL_WINDOW, affordable)))
+        if conditional.succeeds(run_cost, state.count * length * region.steps):
+            break
         before, sample = runner.evaluations, state.move(length)
         cost = runner.evaluations - before
         run_cost = region.transitions * cost / (state.count * length)
@@ -76,8 +84,9 @@ def warm_up(work: Workspace, regions: Sequence[Region], region: Region) -> None:
         # The new map shortens the paths by about the root of its gain.
         run_cost *= 1 if is_confirmed else math.sqrt(min(1, left))
         run_cost = max(run_cost, region.discarded_cost) * state.fitter.prices.step(region.transport)
-        next_cost = run_cost if is_last or region.was_sampled else 2 * cost
-        if conditional.succeeds(run_cost, next_cost) or is_last:
+        next_cost = run_cost if region.was_sampled else 2 * cost
+        if is_last:
+            conditional.succeeds(run_cost, run_cost)
             break
     if region.conditional:  # the map then serves only the search for other mass
         state.refit(region.states, DEFAULT_DRAWS)

@@ -13,13 +13,15 @@ from ehmc_stan.diagnostics import mixing
 from ehmc_stan.diagnostics.improper import check_flat, check_spread
 from ehmc_stan.diagnostics.mixing import QUARTER_TURN
 from ehmc_stan.kernels.chains import TRACED_NUMBERS, read_trace, run_chains
+from ehmc_stan.kernels.exchanges import EXCHANGE_SHARE
 from ehmc_stan.kernels.points import evaluated_points
 from ehmc_stan.maps import selection
 from ehmc_stan.maps.inverse import to_standard
 from ehmc_stan.maps.moments import match_moments
-from ehmc_stan.maps.prices import DRAW_STEPS
+from ehmc_stan.maps.prices import DRAW_STEPS, MOMENT
 from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.warmup import edges
+from ehmc_stan.warmup.exchanges import find_exchanges
 from ehmc_stan.warmup.regions import (
     BLOCK,
     RETRIES,
@@ -75,6 +77,7 @@ class Windows:
         self.path, self.trace = Path(SPLIT, QUARTER_TURN, steps), list[Floats]()
         self.renewal: Renewal | None = None
         self.before = runner.evaluations
+        self.given_efficiency = 1.0  # that of a conditional layer's hyperparameters
         self.failures = np.empty((0, 2, runner.model.dimension))
 
     def interior(self, states: ScoredPoints) -> ScoredPoints:
@@ -89,7 +92,10 @@ class Windows:
             states = selection.thinned(region.states, self.count)
             job = region.transport, states, self.failures, work.stream()
             region.edges = runner.map(edges.find, [job])[0]
-        fixed = self.fitter.prices.in_evaluations(DRAW_STEPS) * DEFAULT_DRAWS + runner.evaluations
+        # A surplus of ESS is worth a longer run only where that adds little to the wait.
+        prices = self.fitter.prices
+        fixed = prices.in_evaluations(DRAW_STEPS) * DEFAULT_DRAWS
+        fixed += min(runner.evaluations, prices.in_evaluations(MOMENT / prices.dimension))
         limits = min(work.plan.max_steps, most_steps), budget, fixed / region.transitions
         with work.timed("tuning", "Learning step sizes and lengths"):
             starts = region.particles(min(work.plan.particles, particles)).positions
@@ -132,12 +138,18 @@ class Windows:
         region.efficiency = mixing.efficiency(positions) * traced / length
         if region.conditional:  # so few coordinates need far less allowance for noise
             given = positions[:, :, region.conditional.blocks.hyperparameters]
-            region.efficiency = min(region.efficiency, mixing.efficiency(given) * traced / length)
+            self.given_efficiency = mixing.efficiency(given) * traced / length
+            region.efficiency = min(region.efficiency, self.given_efficiency)
         ess, is_long = region.efficiency * size, length > SHORTEST_WINDOW
         work.history.append(Round("move", 1.0, ess, size, runner.evaluations))
         region.has_mixed = is_long and ess >= max(BLOCK, 2 * self.count)
         if not region.has_mixed and len(self.regions) == 1 and length >= USUAL_WINDOW:
             check_flat(runner, read_trace(trace).flattened())
+        may_exchange = work.plan.nonlinear and not region.conditional and is_long
+        if may_exchange and EXCHANGE_SHARE * region.steps >= 1:
+            region.exchanges = find_exchanges(
+                runner, positions, region.states, region.steps, region.exchanges, work.rng
+            )
         self.renewal = mixing.slowest_renewal(positions) if region.efficiency < SLOW else None
         sample = read_trace(np.hstack([*self.trace, trace])).flattened()
         self.trace = [trace] if is_long and ess > self.count else []

@@ -12,11 +12,12 @@ from targets import (
     identity,
     open_context,
     random_map,
+    wrong_expansion,
     wrong_layer,
 )
 
 from ehmc_stan.core.kernel import LEAPFROG, ROTATION, SPLIT, make_kernel
-from ehmc_stan.core.sampler import Component, Sampler, plain_sampler
+from ehmc_stan.core.sampler import Component, Exchanges, Sampler, plain_sampler
 from ehmc_stan.kernels import chains
 from ehmc_stan.kernels.phase_space import THETA, V, new_points
 from ehmc_stan.kernels.points import evaluated_points
@@ -149,7 +150,7 @@ def test_misplaced_components_leave_a_mixture_invariant(settings, radial_moves):
 
 @pytest.mark.parametrize(
     ("changes", "radial_moves"),
-    [({}, 0.0), ({"guessed": True, "share": 0.6}, 1.0), ({"local": 0.7}, 0.0)],
+    [({}, 0.0), ({"guessed": True, "share": 0.6}, 1.0), ({"expansion": wrong_expansion()}, 0.0)],
 )
 def test_a_wrong_conditional_layer_leaves_a_hierarchy_invariant(changes, radial_moves):
     layer = wrong_layer(np.random.default_rng(6), **changes)
@@ -166,6 +167,17 @@ def test_without_their_own_move_the_hyperparameters_stay():
     start, path, _ = run(HIERARCHY, sampler, 200)
     np.testing.assert_array_equal(path[:, -1, :2], start[:, :2])
     assert (path[:, -1, 2:] != start[:, 2:]).mean() > 0.5
+
+
+@pytest.mark.parametrize("components", [1, 2])
+def test_exchanges_alone_leave_a_hierarchy_invariant(components):
+    rng, kernel = np.random.default_rng(3), make_kernel([1e-9], [12])
+    maps = [identity(7)._replace(shift=rng.standard_normal(7)) for _ in range(components)]
+    exchanges = Exchanges(np.array([[0, 2], [1, 3], [5, 4]]), np.array([0.5, 0.2, 0.3]))
+    sampler = Sampler(tuple(Component(each, kernel) for each in maps), exchanges=exchanges)
+    start, path, _ = run(HIERARCHY, sampler, transitions=2)
+    assert worst_error(HIERARCHY, path[:, -1]) < BOUND
+    assert (np.abs(path[:, -1] - start) > 0.1).any(axis=1).mean() > 0.3
 
 
 def test_radial_moves_alone_leave_the_funnel_invariant():

@@ -9,10 +9,11 @@ from ehmc_stan.maps.elimination import LINK_ROWS, eliminate
 from ehmc_stan.maps.interpolation import fit_interpolant, results_at
 from ehmc_stan.maps.margins import apply_margin, invert_margin
 from ehmc_stan.maps.sparsity import Pattern
+from ehmc_stan.native import linking
 from ehmc_stan.warmup.blocks import make_blocks
 
 
-@numba.njit
+@numba.njit(pipeline_class=linking.ROOT)
 def factorize(bounds, parents, diagonal, elements, sums, links):
     return eliminate(bounds, parents, diagonal, elements, sums, links)
 

@@ -15,7 +15,7 @@ from targets import with_random_sparse_layer
 import ehmc_stan
 from ehmc_stan import Calibration, EhmcError
 from ehmc_stan.core import netcdf
-from ehmc_stan.core.sampler import Component
+from ehmc_stan.core.sampler import Component, Exchanges
 from ehmc_stan.core.transport import SHAPE, WRAP
 from ehmc_stan.results.compat import groups_of, make_tree
 from ehmc_stan.results.files import save_result
@@ -56,6 +56,7 @@ def full(released):
             Component(transport, released.kernel._replace(step_sizes=kernel.step_sizes / 2), -3.0),
         ),
         radial_moves=0.25,
+        exchanges=Exchanges(np.array([[1, 4], [2, 5], [3, 6]]), np.array([0.5, 0.25, 0.25])),
         walls=True,
         seed=2**100,
         doubts=('θ is "odd".\nVery.', ""),
@@ -276,6 +277,9 @@ def test_a_bad_attribute_is_refused(full, name, value, cause):
         ("term_parent", 11, "out of range"),
         ("term_other", -1, "out of range"),
         ("term_gate", 3, "out of range"),
+        ("exchange_member", 10, "out of range"),
+        ("exchange_member", 2, "has repeats"),
+        ("exchange_weight", 1, "does not sum to 1"),
         ("particle_position", np.inf, "not finite"),
     ],
 )

@@ -8,8 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse, special, stats
 
-from ehmc_stan.core.conditional import Conditional, Frame, Interpolant, Surrogate
+from ehmc_stan.core.conditional import (
+    Conditional,
+    Expansion,
+    Frame,
+    Interpolant,
+    Surrogate,
+    constant,
+)
 from ehmc_stan.core.transport import MARGIN, NODE, ROW, SHAPE, TERM, WRAP
+from ehmc_stan.kernels.laplace import NUDGE
 from ehmc_stan.maps.linear import linear_map
 from ehmc_stan.maps.sparsity import Pattern
 from ehmc_stan.model.loading import load_model
@@ -162,6 +170,11 @@ HIERARCHY = Target(
 )
 
 
+def wrong_expansion():
+    """Make an expansion for `wrong_layer` whose one matrix is diagonal."""
+    return Expansion(np.append(np.ones(7), np.zeros(9))[None], np.full((1, 7), 0.1 / NUDGE))
+
+
 def wrong_layer(rng, guessed=False, **changes):
     """Make a conditional layer for HIERARCHY that has every part, each of them at random."""
     graph = sparse.csr_array(
@@ -173,9 +186,8 @@ def wrong_layer(rng, guessed=False, **changes):
     blocks = blocks._replace(margins=np.array([(5, 2, 0.02), (6, 1, 0.3)], MARGIN))
 
     def function(mean, size):
-        return Interpolant(
-            rng.standard_normal((2, 5)), size * rng.standard_normal((5, len(mean))), mean
-        )
+        anchors, coefficients = rng.standard_normal((2, 5)), rng.standard_normal((3, 5)) / 2
+        return Interpolant(anchors, coefficients, size * rng.standard_normal((3, len(mean))), mean)
 
     table = np.zeros(14 + len(blocks.parents))
     table[2:7] = np.where(blocks.order[2:] == 5, -1.5, 0)
@@ -186,7 +198,7 @@ def wrong_layer(rng, guessed=False, **changes):
         blocks,
         Frame(np.array([0.4, -0.3]), np.array([0.7, 1.2]), np.array([[1, 0], [0.6, 0.8]])),
         function(np.array([0, 0, 0, 0, 0, 0.4, 2]), 0.03),
-        factor if guessed else Interpolant(np.empty((2, 0)), np.empty((0, 0)), np.empty(0)),
+        factor if guessed else constant(2, np.empty(0)),
         Surrogate(function(np.zeros(1), 2.0), -1.0, 1.0),
         1.0,
     )._replace(**changes)

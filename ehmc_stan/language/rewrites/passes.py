@@ -1,6 +1,7 @@
 """The rewrites that a program goes through before a backend sees it."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import NamedTuple
 
 from ehmc_stan.language.program import Program
@@ -16,6 +17,7 @@ from ehmc_stan.language.rewrites.indexing import (
     hold_looped_results,
     index_nested_loops,
 )
+from ehmc_stan.language.rewrites.partial_sums import fix_slices
 from ehmc_stan.language.rewrites.stale_values import hide_branch_values
 from ehmc_stan.language.rewrites.statements import (
     jacobian_as_target,
@@ -44,7 +46,6 @@ LOWERING: Passes = {
     "loops over results": hold_looped_results,
     "arrays of indices": gather_by_loops,
 }
-# A compiled program needs this one alone.
 FATAL_ERRORS: Passes = {"fatal_error": report_fatal_errors}
 # These come last, since the other passes write code that needs them too.
 FINISHING: Passes = {
@@ -54,6 +55,12 @@ FINISHING: Passes = {
     "overlapping assignments": copy_before_overwriting,
     "values under branches": hide_branch_values,
 }
+
+
+def for_compiling(threads: int) -> Passes:
+    """Give all that a compiled program needs, with this many threads for each chain."""
+    name = "one slice" if threads == 1 else f"slices for {threads} threads"
+    return {**FATAL_ERRORS, name: partial(fix_slices, threads=threads)}
 
 
 class Rewritten(NamedTuple):
