@@ -23,6 +23,7 @@ from ehmc_stan.model.library import Handle, Library, open_library, unloadable
 from ehmc_stan.model.runtime_threads import RuntimeThread, result_of
 
 MAKE_ARGUMENTS = ("STAN_THREADS=true",)
+_HEADER = "worker_stacks.hpp"
 # The environment variables that change what `make` builds.
 _BUILD_VARIABLES = re.compile(
     r"CXX.*|CPPFLAGS.*|LDFLAGS.*|LDLIBS.*|O|STANC|STAN_.*|TBB_.*|BRIDGESTAN_.*"
@@ -195,10 +196,16 @@ def _download(notify: Callable[[str], None]) -> Path:
     raise BuildError(f"The compiled backend cannot be had: {reason}. {HOW_TO_INSTALL}")
 
 
+def _header(program: Program) -> bytes:
+    """Give the C++ that a program needs if it runs on TBB's threads."""
+    is_parallel = re.search(r"\b(reduce_sum_static|map_rect)\b", program.source)
+    return Path(__file__).with_name(_HEADER).read_bytes() if is_parallel else b""
+
+
 def _cache_key(program: Program, sources: Path) -> str:
     settings = (sources / name for name in ("Makefile", "make/local", "src/version.hpp"))
     return digest(
-        program.source,
+        program.source.encode() + _header(program),
         str(sources),
         platform.machine(),
         *MAKE_ARGUMENTS,
@@ -217,6 +224,16 @@ def _cached(folder: Path) -> Library | None:
     return None
 
 
+def _options(program: Program, scratch: Path) -> dict[str, list[str]]:
+    if not (header := _header(program)):
+        return {"make_args": list(MAKE_ARGUMENTS)}
+    (path := scratch / _HEADER).write_bytes(header)
+    return {
+        "make_args": [*MAKE_ARGUMENTS, f"USER_HEADER={path}"],
+        "stanc_args": ["--allow-undefined"],  # without which make ignores the header
+    }
+
+
 def _compile(program: Program, folder: Path, sources: Path) -> Path:
     import bridgestan
 
@@ -231,7 +248,7 @@ def _compile(program: Program, folder: Path, sources: Path) -> Path:
             file = scratch / "program.stan"
             file.write_text(program.source, encoding="utf-8")
             try:
-                built = bridgestan.compile_model(file, make_args=list(MAKE_ARGUMENTS))
+                built = bridgestan.compile_model(file, **_options(program, scratch))
             except KeyboardInterrupt:
                 _stop_compilers(str(scratch))
                 raise

@@ -1,6 +1,7 @@
 """Whether a run's moments lie within Monte Carlo error of a reference."""
 
 import json
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,20 @@ def reference(folder: Path, problem: Problem) -> Moments | None:
         return record["moments"] if record and record["status"] == "done" else None
     chains = json.loads(read_archive(problem.reference_draws))
     return score.moments({name: np.array([chain[name] for chain in chains]) for name in chains[0]})
+
+
+def pooled(records: list[dict[str, Any]]) -> Moments:
+    """Give the mean moments of some runs. Their spread raises an error that is too small."""
+    estimates = defaultdict(list)
+    for record in records:
+        for name, estimate in record.get("moments", {}).items():
+            estimates[name].append(estimate)
+    moments = {}
+    for name, each in estimates.items():
+        values, errors = np.transpose(each)
+        variance = max(np.mean(errors**2), values.var(ddof=1) if len(each) > 1 else 0.0)
+        moments[name] = [values.mean(), np.sqrt(variance / len(each))]
+    return moments
 
 
 def _worst(errors: dict[str, float]) -> tuple[float, str, bool]:

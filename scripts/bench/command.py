@@ -12,6 +12,8 @@ PARTS = {
     "ablation": "the test bed and large targets without each rule of the default in turn",
     "sbc": "simulation-based calibration of three hierarchical models",
     "growth": "time and memory at 100, 1,000 and 10,000 dimensions",
+    "tenfold": "time and memory of a state-space model and a hierarchy at ten times the size",
+    "threads": "reduce_sum on two threads against one",
     "memory": "memory beyond the draws of a sparse model at 10,000 and 100,000 dimensions",
     "overhead": "a leapfrog step, a second thread, start-up and compilation",
     "runtime": "the cost of parsing and checking a program, and of loading data",
@@ -47,6 +49,7 @@ def main(arguments: list[str] | None = None) -> None:
     if part in ("suite", "large", "sweep", "runtime", "long") and checkout is None:
         parser.error(f"{part} needs --posteriordb")
     from bench import ablation, cluster, evidence, hard, large, long_runs, overhead, runtime, suite
+    from bench import scaling
     from testbed import report
 
     seeds = list(range(chosen.seed, chosen.seed + (chosen.seeds or SEEDS.get(part, 1))))
@@ -66,6 +69,8 @@ def main(arguments: list[str] | None = None) -> None:
         ),
         "sbc": lambda: report.calibration(folder, chosen.seed, chosen.runs or 200, chosen.limit),
         "growth": lambda: hard.growth(folder, seeds),
+        "tenfold": lambda: scaling.tenfold(folder, seeds),
+        "threads": lambda: scaling.threads(seeds),
         "memory": lambda: hard.memory(folder, chosen.seed),
         "overhead": lambda: overhead.overhead(checkout),
         "runtime": lambda: runtime.runtime(checkout),

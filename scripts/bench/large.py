@@ -26,6 +26,8 @@ PEERS = {
 }
 # Seconds for one run of ours or of Stan's. The other peers get `--limit`.
 LIMIT = 900
+# A peer's run counts towards the reference within these limits.
+REFERENCE_RHAT, REFERENCE_DIVERGENCES = 1.05, 4
 
 
 class _Result(NamedTuple):
@@ -86,19 +88,32 @@ def _cell(records: list[Record]) -> str:
     return f"{number(wait(records))}{'†' * failed} ({number(rate(records, 'cpu_seconds'))})"
 
 
-def _compare(problem: Problem, runs: dict[str, list[Record]]) -> _Result:
-    """Only a run of Stan's that passes the gate is taken as a check of our moments."""
-    ours, stan, *others = map(wait, runs.values())
-    errors = [
-        error
-        for own, other in zip(runs["ehmc"], runs["stan"], strict=True)
-        if accuracy.passes_gate(other) and (error := accuracy.worst_error(own, other["moments"]))
-    ]
-    ratios = stan / ours, float(np.fmin.reduce([stan, *others])) / ours
+def _is_reference(record: Record) -> bool:
+    """Tell whether a peer's run is near enough to the gate for its stated errors to hold."""
+    return (
+        record["status"] == "done"
+        and record["rhat"] < REFERENCE_RHAT
+        and record["divergences"] <= REFERENCE_DIVERGENCES
+    )
+
+
+def _compare(problem: Problem, runs: dict[str, list[Record]], others: list[Record]) -> _Result:
+    """Our moments are checked against the peers' pooled, and `others` of the same posterior."""
+    peers = [record for sampler in PEERS for record in runs[sampler]]
+    reference = accuracy.pooled(list(filter(_is_reference, peers + others)))
+    errors = [error for own in runs["ehmc"] if (error := accuracy.worst_error(own, reference))]
+    ours, stan, *rest = map(wait, runs.values())
+    ratios = stan / ours, float(np.fmin.reduce([stan, *rest])) / ours
     largest = max((size for size, _, _ in errors), default=np.nan)
     row = [problem.name, runs["ehmc"][0].get("dimension", "–"), *map(_cell, runs.values())]
     wrong = [f"{problem.name}: {size:.1f} in {name}" for size, name, bad in errors if bad]
     return _Result(*ratios, ours, [*row, *ratios, largest], wrong)
+
+
+def _of_other_form(name: str, found: dict[str, dict[str, list[Record]]]) -> list[Record]:
+    stem, _, form = name.rpartition("_")
+    others = [f"{stem}_{other}" for other in pairs.FORMS if form in pairs.FORMS and other != form]
+    return [record for other in others if other in found for record in found[other]["stan"]]
 
 
 def _print_forms(results: dict[str, _Result]) -> None:
@@ -126,10 +141,11 @@ def large(
         return [cells.timed(folder, problem, sampler, seed, limits[sampler]) for seed in seeds]
 
     for group, problems in groups(checkout, seeds[0]).items():
+        chosen = [problem for problem in problems if not names or problem.name in names]
+        found = {each.name: {s: runs(each, s) for s in ("ehmc", *PEERS)} for each in chosen}
         results = {
-            problem.name: _compare(problem, {s: runs(problem, s) for s in ("ehmc", *PEERS)})
-            for problem in problems
-            if not names or problem.name in names
+            each.name: _compare(each, found[each.name], _of_other_form(each.name, found))
+            for each in chosen
         }
         if not results:
             continue
@@ -141,4 +157,4 @@ def large(
             print(f"The wait is {mean:.3g} times shorter than {rival}, and at least {least:.3g}.")
         _print_forms(results)
         wrong = [each for result in results.values() for each in result.disagreements]
-        print("Differences from Stan beyond Monte Carlo error:", "; ".join(wrong) or "none")
+        print("Differences from the peers beyond Monte Carlo error:", "; ".join(wrong) or "none")

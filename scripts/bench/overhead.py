@@ -102,7 +102,7 @@ def _nonlinear_cost(checkout: Path) -> list[float]:
 
 def _runtime_check_milliseconds() -> float:
     """Time the comparison of a cached copy with the runtime, which each thread makes once."""
-    original = runtime_copies._runtime_path()
+    original = runtime_copies.runtime_path()
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(shutil.copy(original, folder))
         check = partial(runtime_copies._is_whole, copy, original)

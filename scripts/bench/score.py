@@ -36,8 +36,16 @@ def means(columns: dict[str, np.ndarray]) -> dict[str, list[float]]:
 
 
 def moments(columns: dict[str, np.ndarray]) -> dict[str, list[float]]:
-    """Give the mean and the second moment of each column, with their standard errors."""
-    return means(columns) | means({f"{name}^2": values**2 for name, values in columns.items()})
+    """Give the mean and the variance of each column, with their standard errors.
+
+    A positive column is taken on the log scale, since a scale may have neither moment.
+    """
+    logged = dict(
+        (f"log {name}", np.log(values)) if values.min() > 0 else (name, values)
+        for name, values in columns.items()
+    )
+    squares = {f"variance of {name}": (x - x.mean()) ** 2 for name, x in logged.items()}
+    return means(logged | squares)
 
 
 def convergence(columns: dict[str, np.ndarray]) -> dict[str, float]:
