@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ehmc_stan.core.arrays import Floats, Records
+from ehmc_stan.core.arrays import Booleans, Floats, Records
 from ehmc_stan.core.conditional import Blocks, Conditional, first_layer
 from ehmc_stan.core.kernel import SPLIT
 from ehmc_stan.core.particles import ScoredPoints
@@ -18,7 +18,9 @@ from ehmc_stan.core.sampler import Sampler
 from ehmc_stan.diagnostics.mixing import QUARTER_TURN
 from ehmc_stan.kernels import chains
 from ehmc_stan.kernels.laplace import EXPANDED, INTERPOLATED, MEASURED
-from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, Z
+from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, THETA, Z
+from ehmc_stan.maps.frame import standardized
+from ehmc_stan.maps.interpolation import results_at
 from ehmc_stan.maps.linear import linear_map
 from ehmc_stan.maps.prices import MOMENT
 from ehmc_stan.maps.selection import DISCOURAGEMENT, WIDE, thinned
@@ -27,7 +29,7 @@ from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.warmup import blocks as finding
 from ehmc_stan.warmup.guesses import LEARNING_MAPS, OTHER_EVALUATIONS, Costs, costs_of
 from ehmc_stan.warmup.regions import BLOCK, SLOW, Region, sampler_of
-from ehmc_stan.warmup.surrogate import SurrogateFit
+from ehmc_stan.warmup.surrogate import ROUND_POINTS, SurrogateFit
 from ehmc_stan.warmup.tuner import Path
 from ehmc_stan.warmup.windows import FEWEST_PARTICLES, SHORTEST_WINDOW, USUAL_WINDOW, Windows
 from ehmc_stan.warmup.workspace import Workspace
@@ -36,18 +38,40 @@ from ehmc_stan.warmup.workspace import Workspace
 RUN_MAPS = 1800
 
 
-def _latent_draws(
+def _with_latents_moved(
     context: TaskContext, sampler: Sampler, positions: Floats, seed: np.random.SeedSequence
 ) -> Floats:
-    """Move the latent block of each position, and give its place in the standard space.
-
-    Those that lie at twice the usual radius are left out: their map has failed.
-    """
+    """Move the latent block of each position, and give it as a point under its own map."""
+    assert sampler.conditional
+    sampler = sampler._replace(conditional=sampler.conditional._replace(share=0.0))
     state = chains.first_state(*chains.starting_points(context, sampler, positions))
     rng, slots = np.random.default_rng(seed), chains.trace_slots(SHORTEST_WINDOW, 0)
-    points = chains.continue_chains(context, sampler, state, rng, slots)[1].points
+    return chains.continue_chains(context, sampler, state, rng, slots)[1].points
+
+
+def _latent_draws(work: Workspace, region: Region) -> Floats:
+    """Give a few in the standard space. At twice the usual radius, a map has failed."""
+    positions = thinned(region.states, FEWEST_PARTICLES // 2).positions
+    job = sampler_of([region]), positions, work.stream()
+    points = work.runner.map(_with_latents_moved, [job])[0]
     z = points[np.isfinite(points[:, NUMBERS, DENSITY]), Z, :-2]
     return z[np.sqrt(np.mean(z * z, axis=1)) < 2]
+
+
+def are_uncovered(work: Workspace, region: Region, positions: Floats) -> Booleans:
+    """Tell which positions outweigh a region's own states, as importance draws from its layer.
+
+    The region's ordinary map cannot tell that, since it fails in the necks that the layer covers.
+    """
+    layer = region.conditional
+    assert layer
+    both = np.vstack([positions, thinned(region.states, BLOCK).positions])
+    points = work.runner.map(_with_latents_moved, [(sampler_of([region]), both, work.stream())])[0]
+    standard, gaussian = standardized(layer.frame, points[:, THETA, layer.blocks.hyperparameters])
+    function, lowest, highest = layer.surrogate
+    weights = points[:, NUMBERS, DENSITY] + (points[:, Z] ** 2).sum(axis=1) / 2 - gaussian
+    weights -= results_at(function, standard)[:, 0].clip(lowest, highest)
+    return weights[: len(positions)] > weights[len(positions) :].max() + 1
 
 
 def _learn(
@@ -59,9 +83,10 @@ def _learn(
     first = first_layer(blocks, start, center[blocks.hyperparameters])
     path = Path(SPLIT, QUARTER_TURN, math.ceil(len(center) ** 0.25 / 2))
     region = Region(linear_map(center, spread), states, kernel=path.table(), conditional=first)
-    job = sampler_of([region]), thinned(states, FEWEST_PARTICLES // 2).positions, work.stream()
-    z = work.runner.map(_latent_draws, [job])[0]
-    seen = thinned(states, BLOCK).positions[:, blocks.hyperparameters]
+    z, seen = (
+        _latent_draws(work, region),
+        thinned(states, BLOCK).positions[:, blocks.hyperparameters],
+    )
     if not len(z) or not (fitted := SurrogateFit(work, first, z, costs).run(seen)):
         return None
     layer, arithmetic = fitted
@@ -108,9 +133,11 @@ class ConditionalTrial:
         learning = LEARNING_MAPS * (costs.least(EXPANDED) + 2 * OTHER_EVALUATIONS * step)
         learning += BLOCK * (costs.least(MEASURED) - costs.least(EXPANDED))
         learning += prices.in_evaluations(MOMENT / prices.dimension)  # mostly Python's own work
-        learning += DISCOURAGEMENT * self.wasted
         running = RUN_MAPS * (costs.least(INTERPOLATED) + OTHER_EVALUATIONS * step)
         running += DEFAULT_DRAWS * step
+        # With more hyperparameters the rounds are larger, and more moves are refused.
+        growth = 1 + (costs.hyperparameters / ROUND_POINTS) ** 2
+        learning, running = growth * learning + DISCOURAGEMENT * self.wasted, growth * running
         spent: float = self.work.runner.evaluations - windows.before - self.wasted
         spent += windows.fitter.arithmetic
         return spent + next_cost > learning and run_cost > learning + running

@@ -18,6 +18,7 @@ from ehmc_stan.maps.selection import NEAR_GAUSSIAN
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.warmup.climbs import Search
+from ehmc_stan.warmup.conditional import are_uncovered
 from ehmc_stan.warmup.gaussian import fit_gaussian, narrow_at
 from ehmc_stan.warmup.initialize import FITTING, ROUGH_FIT, Candidates, further_modes, rivals
 from ehmc_stan.warmup.mirrors import mirror_images
@@ -80,7 +81,10 @@ def is_apart(work: Workspace, regions: Sequence[Region], points: ScoredPoints) -
     for each in samplers:
         chains = work.runner.map(run_from, [(each, starts, length, work.stream())])[0]
         starts = (ends := read_trace(chains.trace[:, 0])).positions
-    return bool((excess(regions, ends) > 0).sum() > 1)
+    uncovered = excess(regions, ends) > 0
+    if sampler.conditional and uncovered.sum() > 1:
+        uncovered &= are_uncovered(work, regions[0], ends.positions)
+    return bool(uncovered.sum() > 1)
 
 
 def matters(regions: Sequence[Region], candidate: Region) -> bool:

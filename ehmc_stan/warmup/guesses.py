@@ -16,7 +16,7 @@ from ehmc_stan.warmup.regions import BLOCK
 
 # The evaluations of a map beside its Hessian: at the start, in Newton's steps, and of its check.
 OTHER_EVALUATIONS = 5
-# The maps that learning the layer takes.
+# The maps that learning the layer takes, with few hyperparameters.
 LEARNING_MAPS = 256
 
 
@@ -31,6 +31,7 @@ class Costs(NamedTuple):
     elimination: float = 0.0
     table: float = 0.0
     tables: int = 0
+    hyperparameters: int = 0
 
     def arithmetic(self, ranks: tuple[int, int]) -> Floats:
         """Give that of each way to a table, at these ranks of the interpolant and the expansion."""
@@ -57,7 +58,14 @@ def costs_of(prices: Prices, blocks: Blocks) -> Costs:
     size = 2 * len(blocks.order) + len(blocks.parents)
     tables = min(LEARNING_MAPS, 2 * TRACED_NUMBERS // size)
     colours, step = int(blocks.colours.max()) + 1, prices.conditional_step(blocks)
-    costs = Costs(step, colours, prices.elimination(blocks), prices.dense(size), tables)
+    costs = Costs(
+        step,
+        colours,
+        prices.elimination(blocks),
+        prices.dense(size),
+        tables,
+        len(blocks.hyperparameters),
+    )
     return costs if tables >= BLOCK and costs.may_pay(INTERPOLATED) else costs._replace(tables=0)
 
 

@@ -27,6 +27,8 @@ from ehmc_stan.warmup.workspace import Workspace
 # A round of importance sampling has a block of points, and this many more for each hyperparameter.
 # Each of the two stages has at most as many rounds.
 ROUND_POINTS = 8
+# The surrogate is fitted to this many of the latest points, which takes about 0.1 s.
+MOST_ANCHORS = 3 * LEARNING_MAPS
 # The least weight of the surrogate, whose mean weight is 1. It keeps every place in reach.
 LEAST_WEIGHT = 0.05
 # The layer is given up if its maps fail on more than this share of the marginal's mass.
@@ -146,7 +148,9 @@ class SurrogateFit:
         frame, lowest = self.layer.frame, np.log(LEAST_WEIGHT)
         standard, gaussian = standardized(frame, self.values)
         weights = np.logaddexp(self.log_densities - log_mass - gaussian, lowest).clip(max=-lowest)
-        function = fit_interpolant(standard, weights[:, None], np.ones(1))
+        function = fit_interpolant(
+            standard[-MOST_ANCHORS:], weights[-MOST_ANCHORS:, None], np.ones(1)
+        )
         self.layer = self.layer._replace(surrogate=Surrogate(function, lowest, weights.max()))
 
     def _reframe(self) -> None:

@@ -48,8 +48,18 @@ def main(arguments: list[str] | None = None) -> None:
     part, checkout, folder = chosen.part, chosen.posteriordb, chosen.output
     if part in ("suite", "large", "sweep", "runtime", "long") and checkout is None:
         parser.error(f"{part} needs --posteriordb")
-    from bench import ablation, cluster, evidence, hard, large, long_runs, overhead, runtime, suite
-    from bench import scaling
+    from bench import (
+        ablation,
+        cluster,
+        evidence,
+        hard,
+        large,
+        long_runs,
+        overhead,
+        runtime,
+        scaling,
+        suite,
+    )
     from testbed import report
 
     seeds = list(range(chosen.seed, chosen.seed + (chosen.seeds or SEEDS.get(part, 1))))
