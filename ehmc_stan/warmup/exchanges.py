@@ -8,6 +8,7 @@ from ehmc_stan.core.sampler import Exchanges
 from ehmc_stan.diagnostics import mixing
 from ehmc_stan.maps.linear_fit import OUTLIER_RATIO
 from ehmc_stan.model.coordinates import parallel_arrays
+from ehmc_stan.model.model import Model
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.warmup.regions import BLOCK, SLOW
@@ -29,6 +30,12 @@ def _unusual(members: Integers, chains: Floats, current: Exchanges) -> Exchanges
         weights[members[:, 0] == earlier[0]] += weight
     chosen = np.argsort(-weights)[: BLOCK // 2]
     return Exchanges(members[chosen], weights[chosen] / weights[chosen].sum())
+
+
+def with_unusual(model: Model, current: Exchanges, positions: Floats) -> Exchanges | None:
+    """Add to some exchanges the elements of their arrays that stand out at these positions."""
+    groups = [each for each in parallel_arrays(model) if np.isin(current.members, each).any()]
+    return _unusual(groups[0], positions[None], current) if groups else None
 
 
 def _renewal(

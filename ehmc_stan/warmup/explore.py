@@ -19,6 +19,7 @@ from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.warmup.climbs import Search
 from ehmc_stan.warmup.conditional import are_uncovered
+from ehmc_stan.warmup.exchanges import with_unusual
 from ehmc_stan.warmup.gaussian import fit_gaussian, narrow_at
 from ehmc_stan.warmup.initialize import FITTING, ROUGH_FIT, Candidates, further_modes, rivals
 from ehmc_stan.warmup.mirrors import mirror_images
@@ -54,10 +55,11 @@ def run_from(
     positions: Floats,
     length: int,
     seed: np.random.SeedSequence,
+    traced: int = 1,
 ) -> Chains:
-    """Run a chain from each position, and trace its last state."""
+    """Run a chain from each position, and trace some of its states, up to the last."""
     points, components = starting_points(context, sampler, positions)
-    return run_chains(context, sampler, points, seed, length, 1, components)
+    return run_chains(context, sampler, points, seed, length, traced, components)
 
 
 def is_apart(work: Workspace, regions: Sequence[Region], points: ScoredPoints) -> bool:
@@ -206,11 +208,27 @@ class Exploration:
             with work.timed("search"):
                 is_new = matters(self.regions, candidate)
                 is_new = is_new and is_apart(work, self._known, candidate.states)
+                is_new = is_new and not self._joins_by_exchanges(candidate)
             if is_new:
                 affordable = work.runner.evaluations < (work.plan.calibration_budget or np.inf)
                 has_room = affordable and len(self.regions) < MOST_COMPONENTS
                 (self.regions if has_room else self.unsampled).append(candidate)
         return later
+
+    def _joins_by_exchanges(self, candidate: Region) -> bool:
+        """Let the elements that are unusual in a candidate be exchanged too, if that leads back."""
+        base, work = heaviest(self.regions), self.work
+        wider = with_unusual(work.runner.model, base.exchanges, candidate.states.positions)
+        if wider is None:
+            return False
+        sampler = sampler_of([replace(base, exchanges=wider)])
+        starts = work.rng.choice(candidate.states.positions, TEST_CHAINS)
+        job = sampler, starts, BLOCK, work.stream(), BLOCK
+        visited = read_trace(work.runner.map(run_from, [job])[0].trace).flattened()
+        returned = (excess([base], visited) <= 0).reshape(TEST_CHAINS, -1).any(axis=1)
+        if joins := bool(2 * returned.sum() > TEST_CHAINS):
+            base.exchanges = wider
+        return joins
 
     def _warm(self, region: Region) -> None:
         """Warm up a region, and keep it if it has mass, has mixed and can be jumped to."""
@@ -223,6 +241,8 @@ class Exploration:
             if first:
                 raise
         if first:
+            if not np.isfinite(region.log_mass):  # the others' cold maps claim all its points
+                region.log_mass = cold.log_mass
             if cold.tails is None and not cold.was_sampled:
                 region.shortfall = max(0.0, region.log_mass - cold.log_mass - region.looseness)
             return

@@ -172,7 +172,11 @@ def further_modes(work: Workspace, search: Search, first: Region) -> list[Region
 
 def initialize(work: Workspace, inits: Starts | None) -> Candidates:
     """Fit a Gaussian at each optimum that may matter, and at the top of the smoothed density."""
-    runner, search = work.runner, _search(work, inits)
+    runner = work.runner
+    if work.plan.fast_math and runner.model.recipe.threads > 1 and not runner.is_budgeted:
+        # The embedded runtime has threads only in its fast mode.
+        choose_mode(runner, work.rng.uniform(-1, 1, (2, runner.model.dimension)))
+    search = _search(work, inits)
     top = search.ends.take(slice(1))
     with runner.probing(top.positions) if len(top.counts) else nullcontext():
         if work.plan.fast_math:

@@ -43,12 +43,14 @@ def _peak_bytes() -> int:
 def _measure(problem: Problem, sampler: str, seed: int, limit: int) -> dict[str, Any]:
     SAMPLERS[sampler](WARM_UP, 1)
     signal.alarm(limit)
+    signal.setitimer(signal.ITIMER_PROF, limit)
     memory, busy = psutil.Process().memory_info().rss, _busy_seconds()
     wall, cpu = time.perf_counter(), time.process_time()
     run = SAMPLERS[sampler](problem, seed)
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
     other_load, peak = _busy_seconds() - busy - cpu, _peak_bytes() - memory
     signal.alarm(0)
+    signal.setitimer(signal.ITIMER_PROF, 0)
 
     model = stanli.bridgestan_model(stan_file=problem.program, data=problem.data, seed=seed)
     variables = dict.fromkeys(name.split(".")[0] for name in model.param_names())
@@ -96,14 +98,14 @@ def saved(folder: Path, name: str, sampler: str, seed: int) -> dict[str, Any] | 
 
 
 def run(folder: Path, problem: Problem, sampler: str, seed: int, limit: int) -> dict[str, Any]:
-    """Run a cell and save its record. One that outlasts `limit` seconds is "stalled"."""
+    """Run a cell and save its record. One that takes `limit` CPU or wall seconds is "stalled"."""
     path = _path(folder, problem.name, sampler, seed)
     path.unlink(missing_ok=True)
     process = _PROCESSES.Process(target=_child, args=(path, problem, sampler, seed, limit))
     process.start()
     process.join()
     if not path.exists():
-        stalled = process.exitcode == -signal.SIGALRM
+        stalled = process.exitcode in (-signal.SIGALRM, -signal.SIGPROF)
         _save(path, {"status": "stalled" if stalled else "crashed", "limit": limit})
     return dict(json.loads(path.read_text()))
 

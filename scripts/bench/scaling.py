@@ -3,6 +3,7 @@
 import time
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from bench.problem import Problem
 from bench.tables import geometric_mean, print_table
 
 LIMIT = 900
-ROWS, COVARIATES = 20_000, 5
+ROWS, COVARIATES = 50_000, 5
 
 
 def _sized(seed: int, factor: int) -> list[Problem]:
@@ -48,18 +49,22 @@ def _sliced_counts(seed: int) -> Problem:
 
 
 def threads(seeds: list[int]) -> None:
-    """Print the wall time of whole calls whose chains run one at a time, on one thread and two."""
+    """Print the wall time of whole calls on one thread, and on two within each chain.
+
+    Two chains side by side need no coordination, and so show what a second core can give at most.
+    """
     warnings.simplefilter("always", ehmc_stan.EhmcWarning)
     problem, rows = _sliced_counts(seeds[0]), []
-    options = {"parallel_chains": 1, "backend": "embedded", "show_progress": False}
-    ehmc_stan.sample(cells.WARM_UP.program, cells.WARM_UP.data, **options)
+    sample = partial(ehmc_stan.sample, backend="embedded", show_progress=False)
+    sample(cells.WARM_UP.program, cells.WARM_UP.data)
     for seed in seeds:
         seconds = []
-        for count in (1, 2):
-            start = time.perf_counter()
-            ehmc_stan.sample(
-                problem.program, problem.data, seed=seed, threads_per_chain=count, **options
+        for beside, within in ((1, 1), (1, 2), (2, 1)):
+            start, counts = (
+                time.perf_counter(),
+                {"parallel_chains": beside, "threads_per_chain": within},
             )
+            sample(problem.program, problem.data, seed=seed, **counts)
             seconds.append(time.perf_counter() - start)
-        rows.append([seed, *seconds, seconds[0] / seconds[1]])
-    print_table(["seed", "one thread, s", "two threads, s", "ratio"], rows)
+        rows.append([seed, seconds[0], seconds[0] / seconds[1], seconds[0] / seconds[2]])
+    print_table(["seed", "one thread, s", "× two in a chain", "× two chains at once"], rows)

@@ -4,13 +4,27 @@ import dataclasses
 
 import numpy as np
 import pytest
+from backends import load
 from programs import SHIFTED_DATA, sample
 from scipy.signal import lfilter
 
 import ehmc_stan
 from ehmc_stan import Settings
+from ehmc_stan.core.kernel import make_kernel
+from ehmc_stan.core.sampler import plain_sampler
 from ehmc_stan.diagnostics import mixing
-from ehmc_stan.kernels.chains import COLUMNS, DIVERGING, LOG_DENSITY, STEPS, Chains
+from ehmc_stan.kernels.chains import (
+    COLUMNS,
+    DIVERGING,
+    LOG_DENSITY,
+    STEPS,
+    Chains,
+    continue_chains,
+    first_state,
+    starting_points,
+    trace_slots,
+)
+from ehmc_stan.parallel.threads import ThreadRunner
 from ehmc_stan.sampling import stopping
 from ehmc_stan.sampling.kept_run import KeptChains
 
@@ -33,6 +47,22 @@ def test_slow_chains_run_on_until_they_pass_and_no_further(shifted):
     assert len(np.unique(noise)) == noise.size
 
 
+def test_a_stride_of_one_and_a_half_alternates(shifted):
+    assert stopping.next_stride(1, 1.1, 5.0) == 1.5
+    calibration = ehmc_stan.calibrate(shifted, SHIFTED_DATA, seed=1, backend="embedded")
+    sampler = plain_sampler(calibration.transport, make_kernel([0.1], [1]))
+    with ThreadRunner(load(shifted, SHIFTED_DATA)) as runner:
+
+        def run(context):
+            state = first_state(
+                *starting_points(context, sampler, calibration.particles.positions[:1])
+            )
+            slots, rng = trace_slots(40, 0), np.random.default_rng(1)
+            return continue_chains(context, sampler, state, rng, slots, 1.5)[0].statistics
+
+        assert runner.map(run, [()])[0][0, :, STEPS].tolist() == [1, 2] * 20
+
+
 def test_a_given_number_of_transitions_is_kept(shifted):
     fixed = {"calibration": slowed(shifted, 8), "settings": Settings(transitions_per_draw=2)}
     result, (message,) = sample(shifted, SHIFTED_DATA, **fixed)
@@ -50,7 +80,7 @@ def test_few_independent_draws_are_not_thinned_in_vain(shifted, size):
     assert result["sample_stats"].attrs["transitions_per_draw"] <= 3
 
 
-@pytest.mark.parametrize(("old", "new"), [(1, 2), (2, 3), (3, 9), (1, 500)])
+@pytest.mark.parametrize(("old", "new"), [(1, 2), (1, 1.5), (2, 3), (3, 9), (1, 500)])
 def test_thinning_spaces_the_draws_evenly_and_loses_no_count(old, new):
     rng, times = np.random.default_rng(1), np.arange(100.0)
     statistics = rng.integers(2, size=(3, 100, COLUMNS)).astype(float)
