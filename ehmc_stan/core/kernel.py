@@ -7,8 +7,8 @@ import numpy as np
 from ehmc_stan.core.arrays import Floats, Integers
 
 # The integrators, by their codes in a kernel and in its file.
-LEAPFROG, SPLIT, ROTATION = range(3)
-INTEGRATOR_NAMES = ("leapfrog", "split", "rotation")
+LEAPFROG, SPLIT, ROTATION, SURROGATE = range(4)
+INTEGRATOR_NAMES = ("leapfrog", "split", "rotation", "surrogate")
 
 
 class Kernel(NamedTuple):

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ehmc_stan.core.arrays import Floats, Integers
-from ehmc_stan.core.conditional import Conditional
+from ehmc_stan.core.conditional import Conditional, Interpolant, constant
 from ehmc_stan.core.kernel import Kernel
 from ehmc_stan.core.transport import Transport
+
+NO_FORCE = constant(0, np.empty(0))
 
 
 class Exchanges(NamedTuple):
@@ -37,6 +39,8 @@ class Sampler(NamedTuple):
     # Only with one component, whose table then moves the latent block, and whose map goes unused.
     conditional: Conditional | None = None
     exchanges: Exchanges = Exchanges()  # never beside a conditional layer
+    # For the surrogate integrator, with one component: about z plus the gradient, at a standard z.
+    force: Interpolant = NO_FORCE
 
     @property
     def transports(self) -> tuple[Transport, ...]:

@@ -3,9 +3,10 @@
 import math
 from typing import NamedTuple
 
-from ehmc_stan.core.kernel import ROTATION
+from ehmc_stan.core.kernel import ROTATION, SURROGATE
 from ehmc_stan.kernels.integrators import integrate
 from ehmc_stan.kernels.phase_space import Target, copy_point, energy
+from ehmc_stan.kernels.surrogate_steps import Force, integrate_on_surrogate
 from ehmc_stan.native.jit import Cube, Matrix, inner
 
 # A trajectory whose energy ranges this far has diverged. The value is Stan's.
@@ -48,8 +49,17 @@ def metropolis_probability(energy_error: float) -> float:
 
 
 @inner
+def _follow(target: Target, force: Force, point: Matrix, path: Trajectory, limit: float) -> float:
+    """Without a force, the surrogate integrator is the split one."""
+    if path.integrator == SURROGATE and len(force.value):
+        return integrate_on_surrogate(target, force, point, path.step_size, path.steps, limit)
+    return integrate(target, point, path.integrator, path.step_size, path.steps, limit)
+
+
+@inner
 def hmc_transition(
     target: Target,
+    force: Force,
     point: Matrix,
     spare: Cube,
     trajectory: Trajectory,
@@ -71,7 +81,8 @@ def hmc_transition(
     while True:
         limit = RETRY_RANGE if stage < retries else DIVERGENCE if retries else math.inf
         copy_point(point, proposal)
-        spread = integrate(target, proposal, integrator, step_size / factor, steps * factor, limit)
+        path = Trajectory(integrator, step_size / factor, steps * factor)
+        spread = _follow(target, force, proposal, path, limit)
         if spread <= limit or stage == retries or (walls and spread == math.inf):
             break
         stage, factor = stage + 1, factor * REFINEMENT
@@ -81,8 +92,8 @@ def hmc_transition(
     # The way back costs gradients, so it is checked only where the proposal would be accepted.
     for _ in range(stage if uniform < acceptance else 0):
         copy_point(proposal, reverse)
-        size = -step_size / factor
-        back = integrate(target, reverse, integrator, size, steps * factor, RETRY_RANGE)
+        path = Trajectory(integrator, -step_size / factor, steps * factor)
+        back = _follow(target, force, reverse, path, RETRY_RANGE)
         if back <= RETRY_RANGE or (walls and back == math.inf):
             acceptance = 0.0
             break

@@ -12,6 +12,7 @@ import math
 import numpy as np
 
 from ehmc_stan.kernels.laplace import (
+    GUESS_TOLERANCE,
     STANDARD,
     VALUES,
     WEIGHT,
@@ -80,7 +81,7 @@ def enter(base: Target, laplace: Laplace, point: Matrix, is_new: bool) -> None:
     """Make the current map that of a point's hyperparameters, and put a new point under it."""
     target = Target(base.control, laplace.current, base.work)
     if not _read_values(laplace, point):
-        fit_laplace(target, laplace, laplace.values[VALUES])
+        fit_laplace(target, laplace, laplace.values[VALUES], GUESS_TOLERANCE)
     if is_new:
         express(target, point)
 
@@ -98,7 +99,7 @@ def hyperparameter_move(
     for is_local in (False, True):
         _read_values(laplace, point)
         of_frame, of_weight = _propose(laplace, is_local, rng)
-        fit_laplace(target, laplace, laplace.values[VALUES])
+        fit_laplace(target, laplace, laplace.values[VALUES], GUESS_TOLERANCE)
         copy_point(point, proposal)
         evaluate_point(target, proposal)
         gain = proposal[NUMBERS, DENSITY] + log_stretch(laplace.proposed) - of_frame - of_weight

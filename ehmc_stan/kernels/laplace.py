@@ -43,8 +43,9 @@ NUDGE = 1e-5
 DAMPINGS = (0.0, 1e-3, 0.1, 1.0, 10.0, 100.0, 1e4, 1e6)
 # The Hessian is checked by a difference over this distance in the standard space.
 CHECK_STEP = 0.01
-# The squared error, in the standard space, that the mode and the Hessian may each have.
-TOLERANCE = 0.25
+# The squared error, in the standard space, that the mode and the Hessian may each have. A guess
+# saves so much that it may have the second.
+TOLERANCE, GUESS_TOLERANCE = 0.25, 1.0
 # Newton's method measures the Hessian at most this often, and shortens a step at most this often.
 MOST_TRIES = 8
 # A step that fails is cut to this share. One that leaves more than this share of the squared
@@ -285,8 +286,13 @@ def _hessian_error(target: Target, signs: Vector, point: Matrix, trial: Matrix) 
 
 
 @inner
-def fit_laplace(target: Target, laplace: Laplace, values: Vector) -> tuple[float, int]:
-    """Make the target's map that of these hyperparameters. Give its squared error, and its way."""
+def fit_laplace(
+    target: Target, laplace: Laplace, values: Vector, allowed: float
+) -> tuple[float, int]:
+    """Make the target's map that of these hyperparameters. Give its squared error, and its way.
+
+    An interpolated table may have the `allowed` error.
+    """
     layer, point, trial = laplace.layer, laplace.points[0], laplace.points[1]
     plain, standard = Target(target.control, laplace.plain, target.work), laplace.values[STANDARD]
     dimension, error, way = len(laplace.sums), math.inf, ONE - 2
@@ -305,9 +311,9 @@ def fit_laplace(target: Target, laplace: Laplace, values: Vector) -> tuple[float
         left = _climb(target, point, trial)
         is_there = left <= TOLERANCE
         error = _hessian_error(target, laplace.signs, point, trial) if is_there else left + 1.0
-        # A guess saves so much that it may err more. Beside a Hessian, a new one is no better.
+        # Beside a Hessian, a new one is no better.
         is_beside = way == MEASURED and dot(point[Z, :dimension], point[Z]) <= TOLERANCE
-        if is_beside or error <= (TOLERANCE if way == MEASURED else 1.0):
+        if is_beside or error <= (allowed, GUESS_TOLERANCE, TOLERANCE)[way]:
             break
     for i in range(dimension):
         point[Z, i] += point[G, i] if left <= TOLERANCE else 0.0

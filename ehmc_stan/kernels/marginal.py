@@ -8,7 +8,9 @@ from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.conditional import Blocks, Conditional, first_layer
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.kernels.laplace import (
+    GUESS_TOLERANCE,
     MEASURED,
+    TOLERANCE,
     Laplace,
     fit_laplace,
     log_stretch,
@@ -45,8 +47,10 @@ class Marginals(NamedTuple):
 
 @compiled
 def _fill(target: Target, laplace: Laplace, values: Matrix, points: Cube, out: Marginals) -> None:
+    # Where the tables are kept, to be learned from, a rough one is not good enough.
+    allowed = TOLERANCE**2 if out.factors.shape[1] else GUESS_TOLERANCE
     for n in range(len(values)):
-        out.errors[n], out.ways[n] = fit_laplace(target, laplace, values[n])
+        out.errors[n], out.ways[n] = fit_laplace(target, laplace, values[n], allowed)
         out.log_densities[n] = log_stretch(target.transport)
         for point in points:
             evaluate_point(target, point)

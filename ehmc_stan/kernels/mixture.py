@@ -7,6 +7,7 @@ import numpy as np
 from ehmc_stan.core.kernel import Kernel
 from ehmc_stan.kernels.hmc import Limits, Trajectory, Transition, hmc_transition
 from ehmc_stan.kernels.phase_space import Target, V, copy_point, refresh_velocity
+from ehmc_stan.kernels.surrogate_steps import Force
 from ehmc_stan.native.jit import Cube, Indices, Matrix, Vector, inner
 
 
@@ -31,6 +32,7 @@ def draw_row(table: Table, uniform: float) -> int:
 @inner
 def mixture_kernel(
     target: Target,
+    force: Force,
     kernel: Kernel,
     table: Table,
     limits: Limits,
@@ -53,4 +55,4 @@ def mixture_kernel(
     copy_point(point, before)
     row = draw_row(table, rng.random())
     trajectory = Trajectory(kernel.integrators[row], kernel.step_sizes[row], kernel.lengths[row])
-    return hmc_transition(target, point, spare, trajectory, limits, rng.random()), row
+    return hmc_transition(target, force, point, spare, trajectory, limits, rng.random()), row

@@ -17,6 +17,7 @@ from ehmc_stan.kernels.mixture import Table, mixture_kernel
 from ehmc_stan.kernels.phase_space import Target, copy_point
 from ehmc_stan.kernels.prhmc import DIRECTION, HERE, prhmc_kernel
 from ehmc_stan.kernels.radial import LARGEST_LOG_FACTOR, radial_move
+from ehmc_stan.kernels.surrogate_steps import Force, new_force
 from ehmc_stan.maps.partition import Partition, make_partition, transport_of
 from ehmc_stan.native.jit import Cube, Indices, Matrix, Vector, inner
 
@@ -35,6 +36,7 @@ class Moves(NamedTuple):
     jumps: bool  # without them, a chain stays in its component
     radial_reach: float
     laplace: Laplace
+    force: Force
     exchanges: Exchanges
     exchange_count: int  # in each transition
 
@@ -55,6 +57,7 @@ def pack(sampler: Sampler, jumps: bool = True, has_solver: bool = False) -> Move
         jumps,
         LARGEST_LOG_FACTOR / (1 + has_solver),
         new_laplace(sampler.conditional) if sampler.conditional else _NO_LAPLACE,
+        new_force(sampler.force),
         sampler.exchanges,
         int(EXCHANGE_SHARE * steps) if len(sampler.exchanges.weights) else 0,
     )
@@ -79,7 +82,7 @@ def transition(
     `number` counts the transitions, from any start that does not depend on the chain's state.
     """
     control, _, work = base
-    partition, kernel, cumulative, first_rows, _, walls, jumps, reach, laplace, _, _ = moves
+    partition, kernel, cumulative, first_rows, _, walls, jumps, reach, laplace, _, _, _ = moves
     before, rest, frozen = spare[0], spare[1:], laplace.layer.blocks.hyperparameters
     if refresh and jumps and len(partition.shares) > 1:
         k = draw_component(base, partition, k, point, rng.random())
@@ -103,7 +106,9 @@ def transition(
         )
     else:
         limits = Limits(kernel.retries, walls)
-        done, row = mixture_kernel(target, kernel, table, limits, frozen, point, before, rest, rng)
+        done, row = mixture_kernel(
+            target, moves.force, kernel, table, limits, frozen, point, before, rest, rng
+        )
     if not confine(partition, k, point, before, work, rng):
         # For prHMC this is a rejection like any other, after which the direction is reversed.
         state[HERE], state[DIRECTION] = 0 if refresh else place, -state[DIRECTION]

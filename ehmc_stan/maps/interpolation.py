@@ -74,7 +74,7 @@ def principal_components(rows: Floats) -> tuple[Floats, Floats]:
 
 
 def fit_interpolant(
-    standard: Floats, results: Floats, units: Floats, least_rank: int = 1
+    standard: Floats, results: Floats, units: Floats, least_rank: int = 1, ridges: Floats = RIDGES
 ) -> Interpolant:
     """Fit to a row of results at each row of coordinates. Errors are compared in their `units`.
 
@@ -89,7 +89,7 @@ def fit_interpolant(
         inverse = 1 / (abs(eigenvalues) + ridge)
         return np.asarray(vectors * inverse @ projected / (vectors**2 @ inverse)[:, None])
 
-    ridge = min(RIDGES, key=lambda each: np.linalg.norm(left_out_errors(each), axis=1).mean())
+    ridge = min(ridges, key=lambda each: np.linalg.norm(left_out_errors(each), axis=1).mean())
     squares = (components * sizes) ** 2
     gains = np.cumsum(squares - left_out_errors(ridge) ** 2, axis=1)
     errors = np.median(squares.sum(axis=1)[:, None] - gains, axis=0)

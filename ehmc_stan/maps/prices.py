@@ -59,6 +59,10 @@ class Prices(NamedTuple):
         arithmetic = DENSE_NUMBER * float(sizes @ sizes) / 2 + ROW_STEPS * len(blocks.parents)
         return self.in_evaluations(arithmetic / self.dimension)
 
+    def kernels(self, anchors: float) -> float:
+        """Give the cost of a function of all coordinates, interpolated from this many anchors."""
+        return self.in_evaluations(INDEXED_NUMBER * anchors)
+
     def dense(self, numbers: float) -> float:
         """Give the cost of one pass over this many numbers."""
         return self.in_evaluations(DENSE_NUMBER * numbers / self.dimension)

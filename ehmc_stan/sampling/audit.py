@@ -60,6 +60,7 @@ def _regions(
     """Give each component its own draws, or its map's if it has too few to be judged by."""
     regions = [Region(t, states, w, kernel=k, was_sampled=True) for t, k, w in sampler.components]
     regions[0].conditional, regions[0].exchanges = sampler.conditional, sampler.exchanges
+    regions[0].force = sampler.force
     owners = shares_at(regions, states.positions).argmax(axis=1)
     for k, region in enumerate(regions):
         region.states, region.efficiency = states.take(owners == k), 1 / stride

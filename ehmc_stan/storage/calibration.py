@@ -41,6 +41,7 @@ class Calibration(Contents):
         conditional: The layer that whitens the latent block anew for each value of a few
             hyperparameters, or None. With it, `kernel` moves that block, and not under `transport`.
         exchanges: The elements of arrays of parameters that may change places in a transition.
+        force: The gradient's learned stand-in, if the kernel's integrator is the surrogate one.
         findings: Those of the choices that later stages act on, as checked and typed values. Left
             out, they are read from `choices`.
     """

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from ehmc_stan.core.conditional import Conditional
+from ehmc_stan.core.conditional import Conditional, Interpolant
 from ehmc_stan.core.fingerprint import Fingerprint
 from ehmc_stan.core.kernel import Kernel
 from ehmc_stan.core.particles import Particles, Proposal, Round
-from ehmc_stan.core.sampler import Component, Exchanges, Sampler
+from ehmc_stan.core.sampler import NO_FORCE, Component, Exchanges, Sampler
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.maps.linear import forward
 from ehmc_stan.storage.findings import Choices, Findings, read_findings
@@ -38,6 +38,7 @@ class Contents:
     walls: bool = field(default=False, repr=False)
     conditional: Conditional | None = field(default=None, repr=False)
     exchanges: Exchanges = field(default=_NO_EXCHANGES, repr=False)
+    force: Interpolant = field(default=NO_FORCE, repr=False)
     findings: Findings = field(default=_AS_RECORDED, repr=False)
 
     def __post_init__(self) -> None:
@@ -61,7 +62,9 @@ class Contents:
                 )
                 for shift, size in zip(shifts, np.exp(np.log(scales).mean(axis=1)), strict=True)
             )
-        return Sampler(components, self.radial_moves, self.walls, self.conditional, self.exchanges)
+        return Sampler(
+            components, self.radial_moves, self.walls, self.conditional, self.exchanges, self.force
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Unpickle, also from a release whose calibrations had no `findings`."""

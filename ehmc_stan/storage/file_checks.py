@@ -77,6 +77,9 @@ def checked_arrays(dataset: xr.Dataset, attributes: Mapping[str, Any]) -> Arrays
     if len(arrays["exchange_weight"]):
         _check_exchanges(arrays)
         _require(not len(layer["share"]), "it has both exchanges and a conditional layer")
+    _require(
+        len(arrays["force_mean"]) in (0, len(arrays["shift"])), "'force_mean' has the wrong size"
+    )
     _require(checksum(arrays) == attributes["checksum"], "its numbers do not match their checksum")
     return arrays
 

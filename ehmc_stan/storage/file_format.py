@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from ehmc_stan._version import __version__
 from ehmc_stan.core.arrays import Records
+from ehmc_stan.core.conditional import Interpolant
 from ehmc_stan.core.fingerprint import Fingerprint
 from ehmc_stan.core.kernel import Kernel
 from ehmc_stan.core.particles import Particles, Round
@@ -71,6 +72,10 @@ COLUMNS = {
     "particle_weight": Column(("particle",), np.float64),
     "exchange_member": Column(("exchange", "exchanged_array"), np.int64),
     "exchange_weight": Column(("exchange",), np.float64),
+    "force_anchors": Column(("force_axis", "force_anchor"), np.float64),
+    "force_coefficients": Column(("force_rank", "force_anchor"), np.float64),
+    "force_basis": Column(("force_rank", "force_axis"), np.float64),
+    "force_mean": Column(("force_axis",), np.float64),
     "round_kind": Column(("round",), np.str_),
     "beta": Column(("round",), np.float64),
     "ess": Column(("round",), np.float64),
@@ -81,7 +86,7 @@ COLUMNS = {
 _OF_A_COMPONENT = {
     name: column
     for name, column in COLUMNS.items()
-    if column.dims[0] not in ("mode", "particle", "exchange", "round")
+    if column.dims[0] not in ("mode", "particle", "exchange", "force_axis", "force_rank", "round")
 } | {"log_weight": Column((), np.float64)}
 _LAYER = conditional_format.PREFIX
 _OF_THE_LAYER = {
@@ -164,6 +169,7 @@ def serialize(calibration: Contents) -> tuple[Arrays, dict[str, Any]]:
         "exchange_member": calibration.exchanges.members,
         "exchange_weight": calibration.exchanges.weights,
     }
+    parts |= {f"force_{name}": array for name, array in calibration.force._asdict().items()}
     parts |= {name: [each[n] for each in calibration.history] for n, name in enumerate(_ROUND)}
     for prefix, component in zip(prefixes(len(components)), components, strict=True):
         parts |= {prefix + name: value for name, value in _component_arrays(component).items()}
@@ -252,6 +258,7 @@ def deserialize(arrays: Arrays, attributes: Mapping[str, Any]) -> Contents:
         walls=bool(attributes["walls"]),
         conditional=conditional_format.layer_of(without_prefix(arrays, _LAYER)),
         exchanges=Exchanges(arrays["exchange_member"], arrays["exchange_weight"]),
+        force=Interpolant(**without_prefix(arrays, "force_")),
         particles=Particles(arrays["particle_position"], arrays["particle_weight"]),
         history=tuple(map(Round, *(arrays[name].tolist() for name in _ROUND))),
         preset=attributes["preset"],

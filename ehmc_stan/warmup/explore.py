@@ -141,10 +141,10 @@ class Exploration:
             waiting = self._admit(waiting)
             if cold := [region for region in self.regions if not region.is_warm]:
                 self._warm(heaviest(cold))
-            elif len(self.regions) > 1 and (layered := [r for r in self.regions if r.conditional]):
-                layered[0].was_sampled = True
-                with self.work.timed("moves"):  # chains can jump only between ordinary maps
-                    warm_up(self.work, self.regions, layered[0])
+            elif len(self.regions) > 1 and (alone := [r for r in self.regions if r.must_be_alone]):
+                alone[0].was_sampled = True
+                with self.work.timed("moves"):
+                    warm_up(self.work, self.regions, alone[0])
             elif all(region in self.shells for region in self.regions):
                 break
         for region in self.regions:

@@ -212,18 +212,20 @@ def _per_particle(work: Workspace, region: Region, particles: Particles) -> None
 def _sampler(work: Workspace, regions: list[Region]) -> Sampler:
     """Give the components the plan's settings, and radial moves as their tails need."""
     plan, tail_share = work.plan, sum(region.tail_share for region in regions)
-    components, radial_moves, walls, conditional, exchanges = sampler_of(regions, plan.retries)
+    whole = sampler_of(regions, plan.retries)
     settings: dict[str, Any] = {
         "transitions_per_draw": int(plan.transitions_per_draw or 1),
         "refresh_probability": float(plan.refresh_probability),
         "prhmc_variant": int(plan.prhmc_variant),
     }
-    components = tuple(c._replace(kernel=c.kernel._replace(**settings)) for c in components)
+    components = tuple(c._replace(kernel=c.kernel._replace(**settings)) for c in whole.components)
     if plan.tuning != "pooled":
-        return Sampler(components, 0.0, walls)
+        return Sampler(components, 0.0, whole.walls)
     work.choices["heavy_tails"] = int(tail_share > NOTABLE_SHARE)
-    radial_moves += 0.0 if conditional else RADIAL_FOR_TAILS * tail_share
-    return Sampler(components, min(1.0, radial_moves), walls, conditional, exchanges)
+    radial_moves = whole.radial_moves + (
+        0.0 if whole.conditional else RADIAL_FOR_TAILS * tail_share
+    )
+    return whole._replace(components=components, radial_moves=min(1.0, radial_moves))
 
 
 def _finish(
@@ -231,7 +233,7 @@ def _finish(
 ) -> Calibration:
     """`unreached` counts the modes that have no component."""
     runner, plan, first = work.runner, work.plan, regions[0]
-    components, radial_moves, walls, conditional, exchanges = _sampler(work, regions)
+    components, radial_moves, walls, conditional, exchanges, force = _sampler(work, regions)
     (transport, kernel, _), *others = components
     if walls:
         wall = next(region.edges.wall for region in regions if region.edges.wall is not None)
@@ -264,6 +266,7 @@ def _finish(
         walls=walls,
         conditional=conditional,
         exchanges=exchanges,
+        force=force,
         particles=particles,
         history=tuple(work.history),
         preset=plan.preset,

@@ -14,11 +14,11 @@ import numpy as np
 from scipy.special import log_expit
 
 from ehmc_stan.core.arrays import Floats
-from ehmc_stan.core.conditional import Conditional
+from ehmc_stan.core.conditional import Conditional, Interpolant
 from ehmc_stan.core.kernel import SPLIT, Kernel, make_kernel
 from ehmc_stan.core.particles import Particles, ScoredPoints
 from ehmc_stan.core.request import DEFAULT_DRAWS
-from ehmc_stan.core.sampler import Component, Exchanges, Sampler
+from ehmc_stan.core.sampler import NO_FORCE, Component, Exchanges, Sampler
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.diagnostics.mixing import QUARTER_TURN
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS
@@ -62,6 +62,7 @@ class Region:
         tails: Points that its chains would seldom reach, to which its map is fitted as well.
         conditional: The layer that it is sampled with, as long as it is the only region.
         map_cost: That of one of the layer's maps, in evaluations.
+        force: That of the surrogate integrator, also only for as long as it is the only region.
     """
 
     transport: Transport
@@ -85,6 +86,7 @@ class Region:
     conditional: Conditional | None = None
     map_cost: float = 0.0
     exchanges: Exchanges = field(default_factory=Exchanges)
+    force: Interpolant = NO_FORCE
     edges: Edges = field(default_factory=Edges)
     choices: Choices = field(default_factory=dict)
 
@@ -92,6 +94,11 @@ class Region:
     def looseness(self) -> float:
         """How far its envelope lies above its mass, which shows how poor maps are here."""
         return self.log_height - self.log_mass
+
+    @property
+    def must_be_alone(self) -> bool:
+        """Whether its kernel has a part that chains with several components cannot use."""
+        return bool(self.conditional or len(self.force.mean))
 
     @property
     def steps(self) -> float:
@@ -131,8 +138,9 @@ def sampler_of(regions: Sequence[Region], retries: int = RETRIES) -> Sampler:
     walls = any(region.edges.wall is not None for region in regions)
     conditional = regions[0].conditional if len(regions) == 1 else None
     exchanges = Exchanges() if conditional else heaviest(regions).exchanges
+    force = regions[0].force if len(regions) == 1 else NO_FORCE
     radial_moves = radial_chance(heaviest(regions).steps)
-    return Sampler(components, radial_moves, walls, conditional, exchanges)
+    return Sampler(components, radial_moves, walls, conditional, exchanges, force)
 
 
 def shares_at(regions: Sequence[Region], positions: Floats) -> Floats:

@@ -14,10 +14,10 @@ from ehmc_stan.core.conditional import Conditional, Frame, Interpolant, Surrogat
 from ehmc_stan.core.particles import Round
 from ehmc_stan.core.weights import effective_size, normalized, resample
 from ehmc_stan.kernels.hyperparameters import LOCAL_TURN
-from ehmc_stan.kernels.laplace import EXPANDED, MEASURED, TOLERANCE
+from ehmc_stan.kernels.laplace import EXPANDED, INTERPOLATED, MEASURED, TOLERANCE
 from ehmc_stan.kernels.marginal import Marginals, marginals
 from ehmc_stan.maps.frame import enveloping, standardized, values_of
-from ehmc_stan.maps.interpolation import fit_interpolant, results_at
+from ehmc_stan.maps.interpolation import RIDGES, fit_interpolant, results_at
 from ehmc_stan.warmup.expansion import fit_expansion
 from ehmc_stan.warmup.gaussian import EVEN
 from ehmc_stan.warmup.guesses import LEARNING_MAPS, Costs, without_losing_guesses
@@ -61,7 +61,7 @@ class SurrogateFit:
 
     def __init__(self, work: Workspace, layer: Conditional, z: Floats, costs: Costs) -> None:
         self.work, self.layer, self.z, self.costs = work, layer, z, costs
-        self.given = layer.blocks.hyperparameters
+        self.given, self.ways = layer.blocks.hyperparameters, np.empty(0, np.int64)
         # Those of the latest maps that matter. A factor follows its hyperparameters.
         self.modes, self.factors, self.hessians = (
             deque[Floats](maxlen=most) for most in (LEARNING_MAPS, costs.tables, costs.tables)
@@ -98,22 +98,33 @@ class SurrogateFit:
             self.given
         )
         self.modes.extend(found.modes[matter])
-        for row in np.flatnonzero(is_precise & is_typical):
+        self.ways = found.ways[is_typical]
+        for row in np.flatnonzero(is_precise & is_typical & (found.ways != INTERPOLATED)):
             self.factors.append(np.append(values[row], found.factors[row]))
         self.hessians.extend(found.hessians[matter & (found.ways == MEASURED)])
         if len(self.hessians) >= BLOCK // 2 and self.costs.may_pay(EXPANDED):
             self._fit_expansion(found.ways[matter])
         return heights, is_known
 
-    def _interpolant(self, values: Floats, results: Floats, units: Floats) -> Interpolant:
+    def _interpolant(
+        self, values: Floats, results: Floats, units: Floats, ridges: Floats = RIDGES
+    ) -> Interpolant:
         # A small component may matter along a stiff direction, so all are kept that cost little.
         free = int(1 / (2 * self.costs.table))
-        return fit_interpolant(standardized(self.layer.frame, values)[0], results, units, free)
+        return fit_interpolant(
+            standardized(self.layer.frame, values)[0], results, units, free, ridges
+        )
 
     def _fit_modes(self) -> None:
         modes = np.array(list(self.modes)[-max(2 * BLOCK, self.costs.tables) :])
         mode = self._interpolant(modes[:, self.given], modes, self.layer.blocks.scale)
         self.layer = self.layer._replace(mode=mode)
+
+    def _fit_factor(self) -> None:
+        """Interpolate the tables. They are nearly free of noise, and must be met closely."""
+        anchors, tables = np.hsplit(np.array(self.factors), [len(self.given)])
+        factor = self._interpolant(anchors, tables, np.ones(1), RIDGES[:1])
+        self.layer = self.layer._replace(factor=factor)
 
     def _locate(self) -> bool:
         """Fit the Gaussian, from about twice as many points a round as it has coefficients."""
@@ -192,8 +203,9 @@ class SurrogateFit:
         values, drawn = self._population()
         rows = resample(normalized(drawn), count, work.rng)
         values, drawn = values[rows], drawn[rows]
-        outlying = self._along_axes(work.rng.permutation(values)[: count // 2])
-        values = np.vstack([values, outlying, self._offspring(count // 2)])
+        probes = min(count // 2, ROUND_POINTS * len(self.given))
+        outlying = self._along_axes(work.rng.permutation(values)[:probes])
+        values = np.vstack([values, outlying, self._offspring(probes)])
         heights, is_known = self._evaluate(values)
         if not np.isfinite(heights[:count]).any():
             return False, 1.0
@@ -223,7 +235,10 @@ class SurrogateFit:
         if not self._locate():
             return None
         self._evaluate(np.unique(seen, axis=0))
+        # Unless an expansion holds, the rounds measure only where the interpolant errs.
         for number in range(ROUND_POINTS):
+            if len(self.factors) >= BLOCK and np.mean(self.ways == EXPANDED) < 1 / 2:
+                self._fit_factor()
             has_held, failing = self._weigh()
             if number and (has_held or failing > 1 / 2):
                 break
@@ -231,9 +246,8 @@ class SurrogateFit:
             return None
         if not self.factors:
             return without_losing_guesses(self.layer, self.costs, np.array([MEASURED]))
-        anchors, tables = np.hsplit(np.array(self.factors), [len(self.given)])
-        factor = self._interpolant(anchors, tables, np.ones(1))
-        self.layer, (values, drawn) = self.layer._replace(factor=factor), self._population()
+        self._fit_factor()
+        values, drawn = self._population()
         tried = values[resample(normalized(drawn), BLOCK, self.work.rng)]
         ways = self._maps(tried, self.z[:0], False).ways
         return without_losing_guesses(self.layer, self.costs, ways)

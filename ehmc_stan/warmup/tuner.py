@@ -13,7 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ehmc_stan.core.arrays import Floats
-from ehmc_stan.core.kernel import INTEGRATOR_NAMES, LEAPFROG, ROTATION, SPLIT, Kernel, make_kernel
+from ehmc_stan.core.kernel import (
+    INTEGRATOR_NAMES,
+    LEAPFROG,
+    ROTATION,
+    SPLIT,
+    SURROGATE,
+    Kernel,
+    make_kernel,
+)
 from ehmc_stan.core.sampler import Sampler, plain_sampler
 from ehmc_stan.kernels.chains import ACCEPTANCE, RETRIES, STEPS, read_trace, run_chains
 from ehmc_stan.kernels.points import evaluated_points
@@ -74,7 +82,7 @@ def _neighbours(path: Path, integrators: list[int], timed: bool) -> Iterator[Pat
     if timed:
         yield from (Path(integrator, 2 * time, each) for each in (2 * steps, steps))
         yield from (Path(integrator, time / 2, each) for each in (steps // 2, steps))
-    yield from (Path(other, time, 1 if other == ROTATION else steps) for other in integrators)
+    yield from (Path(other, time, 1 if other >= ROTATION else steps) for other in integrators)
 
 
 def _at_best(trial: Trial, old: Path, new: Path) -> Trial:
@@ -116,7 +124,7 @@ def tune(
     def trial(path: Path) -> Trial:
         if path not in trials:
             sampler = plain_sampler(transport, path.table(retries), whole.walls)
-            sampler = sampler._replace(conditional=conditional)
+            sampler = sampler._replace(conditional=conditional, force=whole.force)
             results = runner.map(_try_block, [(sampler, *block) for block in blocks])
             stats, ends = map(np.concatenate, zip(*results, strict=True))
             accepted = float(stats[:, ACCEPTANCE].mean())
@@ -138,6 +146,7 @@ def tune(
         integrators = [INTEGRATOR_NAMES.index(plan.integrator)]
     else:
         integrators = [SPLIT, LEAPFROG, *[ROTATION] * region.edges.found]
+        integrators[:0] = [SURROGATE] * bool(len(whole.force.mean))
     path = path._replace(steps=min(path.steps, most_steps))
     path = path if path.integrator in integrators else path._replace(integrator=integrators[0])
     # Where hardly anything is accepted, the merits of neighbours show no way up.

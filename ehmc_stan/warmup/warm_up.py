@@ -9,11 +9,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ehmc_stan.core.kernel import SURROGATE
 from ehmc_stan.core.request import DEFAULT_DRAWS
+from ehmc_stan.core.sampler import NO_FORCE
 from ehmc_stan.diagnostics.mixing import QUARTER_TURN
 from ehmc_stan.maps import selection
 from ehmc_stan.maps.selection import is_near_gaussian
 from ehmc_stan.warmup.conditional import ConditionalTrial
+from ehmc_stan.warmup.force import fit_force
 from ehmc_stan.warmup.initialize import FITTING
 from ehmc_stan.warmup.regions import (
     SLOW,
@@ -44,6 +47,7 @@ WIDENING = 0.5
 def warm_up(work: Workspace, regions: Sequence[Region], region: Region) -> None:
     """Warm up one of the regions, until it mixes and a further window would not pay."""
     earlier, region.conditional, region.map_cost = region.conditional, None, 0.0
+    region.force = NO_FORCE
     runner, state = work.runner, Windows(work, regions, region)
     dimension, conditional = runner.model.dimension, ConditionalTrial(state, earlier)
     length, idle = USUAL_WINDOW if region.evenness >= FITTING else SHORTEST_WINDOW, 0
@@ -94,7 +98,10 @@ def warm_up(work: Workspace, regions: Sequence[Region], region: Region) -> None:
         widening = 1 + WIDENING * np.sqrt(min(region.divergence, 1) / dimension)
         region.transport = region.transport._replace(scale=widening * region.transport.scale)
         particles = max(state.count, int(effort * work.plan.particles))
+        if len(regions) == 1 and work.plan.nonlinear and work.plan.tuning == "pooled":
+            region.force = fit_force(state.fitter.prices, region.transport, sample)
         state.tune(particles, work.plan.max_steps, effort**2 * COST_SHARE * region.transitions)
+        region.force = region.force if state.path.integrator == SURROGATE else NO_FORCE
     region.log_mass, region.gap = weigh(runner, regions, region, work.rng)
     region.log_height = envelope_height(region.transport, state.interior(region.states))
     region.is_warm = True

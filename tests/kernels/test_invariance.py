@@ -16,7 +16,8 @@ from targets import (
     wrong_layer,
 )
 
-from ehmc_stan.core.kernel import LEAPFROG, ROTATION, SPLIT, make_kernel
+from ehmc_stan.core.conditional import Interpolant
+from ehmc_stan.core.kernel import LEAPFROG, ROTATION, SPLIT, SURROGATE, make_kernel
 from ehmc_stan.core.sampler import Component, Exchanges, Sampler, plain_sampler
 from ehmc_stan.kernels import chains
 from ehmc_stan.kernels.phase_space import THETA, V, new_points
@@ -94,6 +95,15 @@ def test_a_wrong_nonlinear_map_leaves_the_funnel_invariant(retries):
             random_map(np.random.default_rng(3), strength=0.1), rough_kernel(SPLIT, retries)
         ),
     )
+
+
+@pytest.mark.parametrize("retries", [0, 2])
+def test_a_wrong_force_without_a_potential_leaves_the_funnel_invariant(retries):
+    shapes = (3, 6), (3, 6), (3, 3), 3
+    force = Interpolant(*map(np.random.default_rng(7).standard_normal, shapes))
+    sampler = plain_sampler(identity(3), rough_kernel(SURROGATE, retries))
+    _, path, _ = assert_invariant(FUNNEL, sampler._replace(force=force))
+    assert not np.allclose(path, run(FUNNEL, sampler)[1])
 
 
 def test_a_wrong_sparse_map_leaves_the_funnel_invariant():

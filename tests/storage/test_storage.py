@@ -15,6 +15,7 @@ from targets import with_random_sparse_layer
 import ehmc_stan
 from ehmc_stan import Calibration, EhmcError
 from ehmc_stan.core import netcdf
+from ehmc_stan.core.conditional import Interpolant
 from ehmc_stan.core.sampler import Component, Exchanges
 from ehmc_stan.core.transport import SHAPE, WRAP
 from ehmc_stan.results.compat import groups_of, make_tree
@@ -56,6 +57,7 @@ def full(released):
             Component(transport, released.kernel._replace(step_sizes=kernel.step_sizes / 2), -3.0),
         ),
         radial_moves=0.25,
+        force=Interpolant(*map(rng.random, [(dimension, 5), (2, 5), (2, dimension), dimension])),
         exchanges=Exchanges(np.array([[1, 4], [2, 5], [3, 6]]), np.array([0.5, 0.25, 0.25])),
         walls=True,
         seed=2**100,
@@ -261,7 +263,7 @@ def test_a_bad_attribute_is_refused(full, name, value, cause):
         ("step_size", 0, "not positive"),
         ("step_size", np.nan, "not finite"),
         ("length", 0, "out of range"),
-        ("integrator", 3, "out of range"),
+        ("integrator", 4, "out of range"),
         ("weight", -0.1, "out of range"),
         ("weight", 2, "does not sum to 1"),
         ("mode_scale", -1, "not positive"),
