@@ -10,11 +10,14 @@ import math
 from numpy import uintp
 
 from ehmc_stan.native.jit import IndexMatrix, Indices, Vector, inner
+from ehmc_stan.native.vectors import add_multiple
 
 # The rows of `links`: the first of the rows that wait for a row, the one after each, and the
 # element of each that is to be applied next.
 FIRST, NEXT, ELEMENT = range(3)
 LINK_ROWS = ELEMENT + 1
+# The rows of a full matrix that are applied in one pass. It needs no lists.
+FUSED = 4
 
 
 @inner
@@ -39,6 +42,31 @@ def _subtract(sums: Vector, places: Indices, values: Vector, factor: float) -> N
 
 
 @inner
+def _full_from(bounds: Indices, parents: Indices) -> int:
+    """Give the row from which on the matrix is full, with nothing before it. Or else its size."""
+    count, width = len(bounds) - 1, bounds[-1] - bounds[-2]
+    is_full = 0 < 2 * len(parents) == width * (width + 1) and bounds[count - width] == 0
+    for row in range(count - width, count if is_full else 0):
+        is_full &= bounds[row] < bounds[row + 1] and parents[bounds[row]] == count - 1 - width
+    return count - 1 - width if is_full else count
+
+
+@inner
+def _subtract_full(sums: Vector, starts: Indices, pivots: Vector, elements: Vector) -> None:
+    """Apply the later rows of a full matrix, which have these starts and pivots, four in a pass."""
+    e, fused = len(sums) - 1, len(pivots) // FUSED * FUSED
+    for n in range(0, fused, FUSED):
+        first, second = elements[starts[n] :], elements[starts[n + 1] :]
+        third, fourth = elements[starts[n + 2] :], elements[starts[n + 3] :]
+        a, b = pivots[n] * first[e], pivots[n + 1] * second[e]
+        c, d = pivots[n + 2] * third[e], pivots[n + 3] * fourth[e]
+        for j in range(len(sums)):
+            sums[j] -= a * first[j] + b * second[j] + c * third[j] + d * fourth[j]
+    for n in range(fused, len(pivots)):
+        add_multiple(sums, elements[starts[n] :], -pivots[n] * elements[starts[n] + e])
+
+
+@inner
 def eliminate(
     bounds: Indices,
     parents: Indices,
@@ -51,6 +79,7 @@ def eliminate(
 
     Both replace the matrix. Tell whether that was positive definite.
     """
+    full = _full_from(bounds, parents)
     for row in range(len(diagonal)):
         links[FIRST, row] = -1
     for row in range(len(diagonal) - 1, -1, -1):
@@ -58,6 +87,8 @@ def eliminate(
         sums[row] = diagonal[row]
         for e in range(first, last):
             sums[parents[e]] = elements[e]
+        if row >= full:
+            _subtract_full(sums[full : row + 1], bounds[row + 1 :], diagonal[row + 1 :], elements)
         later = links[FIRST, row]
         while later >= 0:
             start, e, following = bounds[later], links[ELEMENT, later], links[NEXT, later]
@@ -70,5 +101,6 @@ def eliminate(
             return False
         for e in range(first, last):
             elements[e] = -sums[parents[e]] / diagonal[row]
-        _wait(row, last - 1, bounds, parents, links)
+        if row < full:
+            _wait(row, last - 1, bounds, parents, links)
     return True

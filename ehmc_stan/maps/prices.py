@@ -56,7 +56,9 @@ class Prices(NamedTuple):
     def elimination(self, blocks: Blocks) -> float:
         """Give the cost of factorizing the latent block's Hessian."""
         sizes = np.diff(blocks.bounds)
-        arithmetic = DENSE_NUMBER * float(sizes @ sizes) / 2 + ROW_STEPS * len(blocks.parents)
+        is_full = 2 * len(blocks.parents) == sizes.max() * (sizes.max() + 1)
+        element = 2 * INDEXED_NUMBER if is_full else ROW_STEPS
+        arithmetic = DENSE_NUMBER * float(sizes @ sizes) / 2 + element * len(blocks.parents)
         return self.in_evaluations(arithmetic / self.dimension)
 
     def kernels(self, anchors: float) -> float:

@@ -75,9 +75,12 @@ def are_uncovered(work: Workspace, region: Region, positions: Floats) -> Boolean
 
 
 def _learn(
-    work: Workspace, blocks: Blocks, costs: Costs, states: ScoredPoints, rival: float
+    work: Workspace, blocks: Blocks, costs: Costs, states: ScoredPoints, rival: float, anchors: int
 ) -> Region | None:
-    """Give a region that has mixed under a new layer, if that beats a run of the `rival` cost."""
+    """Give a region that has mixed under a new layer, if that beats a run of the `rival` cost.
+
+    The surrogate is also fitted at `anchors` of the states.
+    """
     center, spread = states.positions.mean(axis=0), states.positions.std(axis=0)
     start = finding.before_margins(blocks.margins, states.positions[-1])
     first = first_layer(blocks, start, center[blocks.hyperparameters])
@@ -85,7 +88,7 @@ def _learn(
     region = Region(linear_map(center, spread), states, kernel=path.table(), conditional=first)
     z, seen = (
         _latent_draws(work, region),
-        thinned(states, BLOCK).positions[:, blocks.hyperparameters],
+        thinned(states, anchors).positions[:, blocks.hyperparameters],
     )
     if not len(z) or not (fitted := SurrogateFit(work, first, z, costs).run(seen)):
         return None
@@ -153,7 +156,8 @@ class ConditionalTrial:
                 self.costs = costs = costs_of(self.prices, blocks)
                 if not self._is_due(run_cost, next_cost):
                     return None
-                learned = _learn(work, blocks, costs, states, run_cost / costs.step)
+                anchors = BLOCK if self.windows.region.was_sampled else FEWEST_PARTICLES
+                learned = _learn(work, blocks, costs, states, run_cost / costs.step, anchors)
         self.failed_at = self.windows.region.states
         return learned
 

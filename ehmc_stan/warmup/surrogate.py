@@ -62,7 +62,7 @@ class SurrogateFit:
     def __init__(self, work: Workspace, layer: Conditional, z: Floats, costs: Costs) -> None:
         self.work, self.layer, self.z, self.costs = work, layer, z, costs
         self.given, self.ways = layer.blocks.hyperparameters, np.empty(0, np.int64)
-        # Those of the latest maps that matter. A factor follows its hyperparameters.
+        # Those of the latest maps that matter. A factor follows its height and hyperparameters.
         self.modes, self.factors, self.hessians = (
             deque[Floats](maxlen=most) for most in (LEARNING_MAPS, costs.tables, costs.tables)
         )
@@ -80,6 +80,9 @@ class SurrogateFit:
             hessians = np.array(list(self.hessians)[-2 * BLOCK :])
             self.layer = self.layer._replace(expansion=fit_expansion(self.layer.blocks, hessians))
 
+    def _is_typical(self, heights: Floats) -> Booleans:
+        return heights > self.log_densities.max(initial=-np.inf) - NEGLIGIBLE - len(self.given) / 2
+
     def _evaluate(self, values: Floats) -> tuple[Floats, Booleans]:
         """Make maps at rows of hyperparameters. Give the log densities, and which are known.
 
@@ -94,13 +97,11 @@ class SurrogateFit:
         self.log_densities = np.append(self.log_densities, heights[is_known])
         matter = works & (heights > self.log_densities.max(initial=-np.inf) - BLOCK)
         is_precise = (found.ways == MEASURED) | (found.errors < TOLERANCE**2)
-        is_typical = heights > self.log_densities.max(initial=-np.inf) - NEGLIGIBLE - len(
-            self.given
-        )
         self.modes.extend(found.modes[matter])
-        self.ways = found.ways[is_typical]
-        for row in np.flatnonzero(is_precise & is_typical & (found.ways != INTERPOLATED)):
-            self.factors.append(np.append(values[row], found.factors[row]))
+        self.ways = found.ways[self._is_typical(heights)]
+        for row in np.flatnonzero(is_precise & self._is_typical(heights)):
+            if found.ways[row] != INTERPOLATED:
+                self.factors.append(np.hstack([heights[row], values[row], found.factors[row]]))
         self.hessians.extend(found.hessians[matter & (found.ways == MEASURED)])
         if len(self.hessians) >= BLOCK // 2 and self.costs.may_pay(EXPANDED):
             self._fit_expansion(found.ways[matter])
@@ -122,9 +123,10 @@ class SurrogateFit:
 
     def _fit_factor(self) -> None:
         """Interpolate the tables. They are nearly free of noise, and must be met closely."""
-        anchors, tables = np.hsplit(np.array(self.factors), [len(self.given)])
-        factor = self._interpolant(anchors, tables, np.ones(1), RIDGES[:1])
-        self.layer = self.layer._replace(factor=factor)
+        if len(rows := [row for row in self.factors if self._is_typical(row[0])]) > BLOCK // 2:
+            anchors, tables = np.hsplit(np.array(rows)[:, 1:], [len(self.given)])
+            factor = self._interpolant(anchors, tables, np.ones(1), RIDGES[:1])
+            self.layer = self.layer._replace(factor=factor)
 
     def _locate(self) -> bool:
         """Fit the Gaussian, from about twice as many points a round as it has coefficients."""
@@ -237,14 +239,14 @@ class SurrogateFit:
         self._evaluate(np.unique(seen, axis=0))
         # Unless an expansion holds, the rounds measure only where the interpolant errs.
         for number in range(ROUND_POINTS):
-            if len(self.factors) >= BLOCK and np.mean(self.ways == EXPANDED) < 1 / 2:
+            if self.costs.tables and np.mean(self.ways == EXPANDED) < 1 / 2:
                 self._fit_factor()
             has_held, failing = self._weigh()
             if number and (has_held or failing > 1 / 2):
                 break
         if failing > FAILING_SHARE:
             return None
-        if not self.factors:
+        if not self.costs.tables:
             return without_losing_guesses(self.layer, self.costs, np.array([MEASURED]))
         self._fit_factor()
         values, drawn = self._population()

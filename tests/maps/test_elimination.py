@@ -44,6 +44,14 @@ def test_the_rows_multiply_out_to_the_matrix(density):
     np.testing.assert_allclose(product, ordered, atol=1e-10)
 
 
+@pytest.mark.parametrize("size", [2, 5, 6, 7])
+def test_a_full_matrix_of_any_size_multiplies_out(size):
+    part = np.random.default_rng(size).standard_normal((size, size))
+    works, ordered, product = eliminated(part.T @ part + np.eye(size))
+    assert works
+    np.testing.assert_allclose(product, ordered, atol=1e-10)
+
+
 def test_an_indefinite_matrix_is_told():
     assert not eliminated(np.array([[1.0, 2, 0], [2, 1, 1], [0, 1, 9]]))[0]
 
