@@ -73,7 +73,7 @@ def _has_nodes(transport: Transport) -> bool:
     return bool(len(transport.nodes) or len(transport.shapes))
 
 
-def _width(transport: Transport) -> float:
+def sparse_width(transport: Transport) -> float:
     """Give how widely the hyperparameters of a sparse layer range, in units of `WIDE`."""
     return float(transport.rows["damping"].max(initial=0.0)) / WIDE
 
@@ -161,7 +161,7 @@ class MapFitter:
             if layer := self._sparse_layer(training, nonlinear, run_cost):
                 sparse = judged(layer)
                 best = self._better("sparse", sparse, linear, before)
-                replaceable = self._nodes_suffice is not False and _width(layer) > 1
+                replaceable = self._nodes_suffice is not False and sparse_width(layer) > 1
                 if sparse.divergence < SPARSE_BASE * linear.divergence and not replaceable:
                     base, settled = sparse, self._failures["sparse"] > 0
             if _has_nodes(current) or (len(current.rows) and not layer):
@@ -189,7 +189,7 @@ class MapFitter:
 
     def _loss(self, candidate: _Candidate) -> float:
         """Give a candidate's loss, with the risk of a wide sparse layer if nodes can avoid it."""
-        risk = _width(candidate.transport) ** 2 if self._nodes_suffice else 0.0
+        risk = sparse_width(candidate.transport) ** 2 if self._nodes_suffice else 0.0
         return candidate.loss * (1 + risk)
 
     def _may_pay(self, kind: str, arithmetic: float, evaluations: int, run_cost: float) -> bool:

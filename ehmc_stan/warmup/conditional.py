@@ -23,7 +23,7 @@ from ehmc_stan.maps.frame import standardized
 from ehmc_stan.maps.interpolation import results_at
 from ehmc_stan.maps.linear import linear_map
 from ehmc_stan.maps.prices import MOMENT
-from ehmc_stan.maps.selection import DISCOURAGEMENT, WIDE, thinned
+from ehmc_stan.maps.selection import DISCOURAGEMENT, WIDE, sparse_width, thinned
 from ehmc_stan.maps.sparsity import Pattern
 from ehmc_stan.parallel.tasks import TaskContext
 from ehmc_stan.warmup import blocks as finding
@@ -74,6 +74,14 @@ def are_uncovered(work: Workspace, region: Region, positions: Floats) -> Boolean
     return weights[: len(positions)] > weights[len(positions) :].max() + 1
 
 
+def _risk(width: float) -> float:
+    """Give the factor by which an ordinary run may cost more than its warm-up has promised.
+
+    The wider the hyperparameters range, the less that has seen of a funnel's neck.
+    """
+    return min(1 + width**2, DISCOURAGEMENT)
+
+
 def _learn(
     work: Workspace, blocks: Blocks, costs: Costs, states: ScoredPoints, rival: float, anchors: int
 ) -> Region | None:
@@ -97,9 +105,7 @@ def _learn(
     windows.move(SHORTEST_WINDOW)
     region.efficiency, windows.path, length = 1.0, path, USUAL_WINDOW
     windows.tune(USUAL_WINDOW, work.plan.max_steps, np.inf)
-    # The wider the hyperparameters range, the less an ordinary warm-up has seen of a funnel's neck.
-    risk = 1 + (layer.frame.spread.max() / WIDE) ** 2
-    limit = rival * min(risk, DISCOURAGEMENT)
+    limit = rival * _risk(layer.frame.spread.max() / WIDE)
     kernels = math.exp(layer.surrogate.highest) * layer.surrogate.log_weight.anchors.size
     arithmetic = (arithmetic + windows.fitter.prices.dense(kernels)) / costs.step
     while True:
@@ -141,9 +147,10 @@ class ConditionalTrial:
         # With more hyperparameters the rounds are larger, and more moves are refused.
         growth = 1 + (costs.hyperparameters / ROUND_POINTS) ** 2
         learning, running = growth * learning + DISCOURAGEMENT * self.wasted, growth * running
+        risk = _risk(sparse_width(windows.region.transport))
         spent: float = self.work.runner.evaluations - windows.before - self.wasted
         spent += windows.fitter.arithmetic
-        return spent + next_cost > learning and run_cost > learning + running
+        return spent + next_cost > learning and run_cost * risk > learning + running
 
     def _attempt(
         self, margins: Records, states: ScoredPoints, run_cost: float, next_cost: float

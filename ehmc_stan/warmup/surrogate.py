@@ -76,7 +76,7 @@ class SurrogateFit:
 
     def _fit_expansion(self, ways: Integers) -> None:
         """Fit it again, unless it held in nearly all of the last maps."""
-        if np.mean(ways == MEASURED) > 1 / ROUND_POINTS:
+        if ROUND_POINTS * np.sum(ways == MEASURED) > len(ways):
             hessians = np.array(list(self.hessians)[-2 * BLOCK :])
             self.layer = self.layer._replace(expansion=fit_expansion(self.layer.blocks, hessians))
 
@@ -239,7 +239,7 @@ class SurrogateFit:
         self._evaluate(np.unique(seen, axis=0))
         # Unless an expansion holds, the rounds measure only where the interpolant errs.
         for number in range(ROUND_POINTS):
-            if self.costs.tables and np.mean(self.ways == EXPANDED) < 1 / 2:
+            if self.costs.tables and 2 * np.sum(self.ways == EXPANDED) < len(self.ways):
                 self._fit_factor()
             has_held, failing = self._weigh()
             if number and (has_held or failing > 1 / 2):
