@@ -204,7 +204,8 @@ class Pipeline:
         try:
             chains, draws, width = run.draws.values.shape
             rows = run.draws.values.reshape(chains * draws, width)
-            if run.draws.stats["diverging"].any() and not any("<lower=0>" in c for c in run.causes):
+            has_suffered = run.causes or run.draws.stats["diverging"].any()
+            if has_suffered and not any("<lower=0>" in cause for cause in run.causes):
                 hint, evaluations = missing_bounds(self.model, rows)
                 self.causes = (hint, *run.causes) if hint else run.causes
                 runner.evaluations += evaluations

@@ -37,7 +37,7 @@ from ehmc_stan.warmup.regions import NEGLIGIBLE
 MOST_HYPERPARAMETERS = 12
 
 
-def _small(model: Model) -> list[Integers]:
+def small_parameters(model: Model) -> list[Integers]:
     """Give the parameters that are small enough to be hyperparameters. The largest never is."""
     ascending = sorted(variables(model), key=len)[:-1]
     return [each for each in ascending if len(each) <= MOST_HYPERPARAMETERS]
@@ -46,14 +46,14 @@ def _small(model: Model) -> list[Integers]:
 def _constrained(model: Model) -> Integers:
     """Give the coordinates of as many constrained parameters as may be hyperparameters."""
     curved, chosen = flagged(model, is_curved), np.empty(0, np.int64)
-    for each in _small(model):
+    for each in small_parameters(model):
         if curved[each].all() and len(chosen) + len(each) <= MOST_HYPERPARAMETERS:
             chosen = np.append(chosen, each)
     return chosen
 
 
 def may_have_blocks(model: Model) -> bool:
-    return bool(_small(model))
+    return bool(small_parameters(model))
 
 
 def hessian_pattern(
@@ -159,7 +159,7 @@ def find_blocks(
     while scale.all() and (blocks := make_blocks(pattern, chosen, scale)):
         blocks = blocks._replace(margins=margins[~np.isin(margins["index"], chosen)])
         transport, error = runner.map(map_at, [(blocks, places[-1])])[0]
-        candidates = np.setdiff1d(np.concatenate(_small(runner.model)), chosen)
+        candidates = np.setdiff1d(np.concatenate(small_parameters(runner.model)), chosen)
         signs = rng.choice([-1.0, 1.0], len(scale)) * (blocks.colours >= 0)
         if (changes := _curvature_changes(runner, transport, candidates, signs)).max(initial=0) < 1:
             return blocks if len(chosen) and error < NEGLIGIBLE else None

@@ -1,11 +1,13 @@
 """Points around a component at which mass may be missing.
 
 Good diagnostics say nothing of a region that no chain has entered. So a component's standard space
-is probed in three ways:
+is probed in four ways:
 
 - Shells of points at larger and smaller radii. One that is uncovered shows a halo or a core.
 - Climbs, which reach other modes: from the outer shells, from other labellings of a state, and
   from the densest state.
+- Lines along the coordinates of small parameters. They cross a valley in one of those while all
+  else stays typical, where a climb in every coordinate would run down a funnel's neck.
 - The point whose score departs most from the linear trend of the others. A mode that is too narrow
   to be hit bends the density around it long before it dominates.
 """
@@ -23,6 +25,7 @@ from ehmc_stan.maps.selection import is_nonlinear, thinned
 from ehmc_stan.parallel.evaluation import evaluate
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.warmup import lbfgs
+from ehmc_stan.warmup.blocks import small_parameters
 from ehmc_stan.warmup.climbs import FEW_ITERATIONS, TOLERANCE, climb
 from ehmc_stan.warmup.regions import BLOCK, NEGLIGIBLE, Region, excess, log_ratios, weighted
 from ehmc_stan.warmup.relabelling import relabellings
@@ -75,6 +78,28 @@ def _oddest_score(z: Floats, gradients: Floats, own: int) -> tuple[Floats, Float
     return (z[n], residuals[n] / sizes[n]) if stands_out else None
 
 
+def _beyond_valleys(runner: Runner, states: ScoredPoints) -> ScoredPoints:
+    """Give the highest point on each half-line where the density rises again, if it is typical."""
+    axes = np.concatenate([np.empty(0, np.int64), *small_parameters(runner.model)])[:BLOCK]
+    if not len(axes):
+        return states.take(slice(0))
+    far, spread = RADII[RADII > DEPTH / 2], states.positions.std(axis=0)
+    distances, axis = np.tile(np.append(far, -far), len(axes)), axes.repeat(2 * len(far))
+    positions, rows = np.tile(states.positions[-1], (len(axis), 1)), np.arange(len(axis))
+    positions[rows, axis] = states.positions.mean(axis=0)[axis] + distances * spread[axis]
+    slopes = evaluate(runner, positions).scores[rows, axis] * spread[axis]
+    if not len(rising := np.flatnonzero(slopes * distances > 0)):
+        return states.take(slice(0))
+    # Newton's step, if the other mode is as wide as this one, and shorter and longer ones.
+    tried, half_line = (each.repeat(len(RADII)) for each in (rising, rising // len(far)))
+    positions, steps = positions[tried], np.tile(RADII, len(rising)) * slopes[tried]
+    positions[np.arange(len(tried)), axis[tried]] += steps * spread[axis[tried]]
+    points = evaluate(runner, positions)
+    order = np.argsort(-points.log_densities)
+    best = points.take(order[np.unique(half_line[order], return_index=True)[1]])
+    return best.take(best.log_densities > states.log_densities.min() - NEGLIGIBLE)
+
+
 def suspects(
     runner: Runner, regions: Sequence[Region], region: Region, shells: Shells | None = None
 ) -> ScoredPoints:
@@ -102,6 +127,7 @@ def suspects(
             images = evaluate(runner, np.array(relabelled))
             found.append(images.take(images.log_densities >= sample.log_densities.min()))
             starts += list(to_standard(transport, images.positions))
+        found.append(_beyond_valleys(runner, sample))
         covered = shells.points.take((above <= 0) & np.isfinite(shells.log_weights))
         sample = ScoredPoints.join([sample, covered])
     z, gradients = standardize(transport, sample.positions, sample.scores)

@@ -46,6 +46,10 @@ RULES: dict[str, dict[str, Any]] = {
     "radial moves for tails": {"warmup.offline.RADIAL_FOR_TAILS": 0.0},
     "matching moments among edges": {"warmup.windows.match_moments": lambda given, *_: given},
     "the conditional layer": {"warmup.blocks.may_have_blocks": lambda _: False},
+    "lines across valleys": {"warmup.probes.small_parameters": lambda _: []},
+    "nodes for whole arrays": {"maps.selection.fit_array_nodes": lambda *_: None},
+    "exchanges": {"warmup.exchanges.parallel_arrays": lambda _: []},
+    "the surrogate integrator": {"warmup.force.LARGEST_RANK": 0},
     "discarding a run that is far short": {"sampling.run.FAR_SHORT": math.inf},
 }
 

@@ -148,3 +148,13 @@ def test_a_second_mode_is_sampled_although_the_first_had_a_layer(write_model):
     assert "marginal" in {each.kind for each in found.history}
     assert found.conditional is None and len(found.others) == 1
     assert found.others[0].log_weight == pytest.approx(np.log(3 / 7), abs=0.7)
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_second_mode_is_found_where_every_climb_runs_down_a_neck(write_model, seed):
+    program = """parameters { real m; real<lower=0> tau; vector[30] effect; }
+        model { target += log_mix(0.3, normal_lpdf(m | -9, 1), normal_lpdf(m | 19, 2));
+          tau ~ std_normal(); effect ~ normal(0, tau);
+          for (j in 1:30) sin(j) ~ normal(effect[j], 1); }"""
+    result = ehmc_stan.sample(write_model(program), seed=seed, show_progress=False)
+    assert (result["posterior"]["m"].values < 0).mean() == pytest.approx(0.3, abs=0.05)

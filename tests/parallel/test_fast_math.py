@@ -57,9 +57,9 @@ def test_the_choice_is_recorded_and_can_be_turned_off(shifted):
 
 
 def test_a_fast_mode_that_computes_another_density_is_not_used(shifted, monkeypatch):
-    def wrong(library, inputs, fast=False, build=embedded.DirectHandle):
+    def wrong(library, inputs, fast=False, threads=1, build=embedded.DirectHandle):
         other = inputs._replace(data=inputs.data.replace("1.0", "1.001"))
-        return build(library, other if fast else inputs, fast)
+        return build(library, other if fast else inputs, fast, threads)
 
     plain, _ = sample(shifted, SHIFTED_DATA, settings=Settings(fast_math=False))
     monkeypatch.setattr(embedded, "DirectHandle", wrong)
