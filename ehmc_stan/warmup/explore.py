@@ -128,6 +128,7 @@ class Exploration:
     regions: list[Region]
     unsampled: list[Region] = field(default_factory=list)
     unweighed: list[Region] = field(default_factory=list)
+    restarted: list[Region] = field(default_factory=list)
     shells: dict[Region, Shells] = field(default_factory=dict)
 
     def run(self, candidates: Candidates) -> list[Region]:
@@ -255,9 +256,11 @@ class Exploration:
         # A gap beyond the base's looseness is that of a failed map, as in a scale's tail.
         gap = min(region.gap + base.gap, base.looseness)
         if not log_total(others) - NEGLIGIBLE <= region.log_mass + gap < np.inf:
-            self.regions = others
+            self.regions = others + self._afresh(region, cold, others)
             return
-        if gap and region.is_warm and is_apart(work, [base], region.states):
+        # No jump is needed from a base that is negligible beside it, however both maps err.
+        is_far_heavier = region.log_mass - region.gap - base.gap > base.log_mass + NEGLIGIBLE
+        if gap and region.is_warm and not is_far_heavier and is_apart(work, [base], region.states):
             region.log_mass, gap = weigh(work.runner, self.regions, region, work.rng, base)
             if gap:
                 self.regions, self.unweighed = others, [*self.unweighed, region]
@@ -265,6 +268,18 @@ class Exploration:
         if not region.has_mixed and base.has_mixed:
             self.regions, self.unsampled = others, [*self.unsampled, region]
         self.regions = [r for r in self.regions if matters(self.regions, r)]
+
+    def _afresh(self, region: Region, cold: Region, others: list[Region]) -> list[Region]:
+        """Start a region again, once, if its map has failed after its particles left the first.
+
+        So they do from the mirror image of a mode in which a sign constraint holds a loading at 0.
+        """
+        if not (region.gap and region.has_mixed) or region in self.restarted:
+            return []
+        last = region.states.take(np.array([-1]))
+        found = candidates_at(self.work, others, last.take(excess([cold], last) > 0))
+        self.restarted += found
+        return found
 
     def _warn(self) -> None:
         model, sampled = self.work.runner.model, heaviest(self.regions).states.positions
