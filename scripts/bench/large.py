@@ -24,7 +24,7 @@ PEERS = {
     "nutpie_low_rank": "nutpie low-rank",
     "walnutpie": "walnutpie",
 }
-# Seconds for one run of ours or of Stan's. The other peers get `--limit`.
+# Seconds for one run of ours. The peers get `--limit`.
 LIMIT = 900
 # A peer's run counts towards the reference within these limits.
 REFERENCE_RHAT, REFERENCE_DIVERGENCES = 1.05, 4
@@ -133,7 +133,7 @@ def large(
     samplers: Sequence[str] = tuple(PEERS),
 ) -> None:
     """Run what is missing, and print a table a group. The first seed also simulates the data."""
-    limits = dict.fromkeys(PEERS, limit) | {"ehmc": LIMIT, "stan": LIMIT}
+    limits = dict.fromkeys(PEERS, limit) | {"ehmc": LIMIT}
 
     def runs(problem: Problem, sampler: str) -> list[Record]:
         if sampler not in ("ehmc", "stan", *samplers):
