@@ -13,8 +13,11 @@ Example:
 
 Names:
     sample: Draw from a posterior, into an ArviZ result.
+    loo, cross_validate: Score a fit on observations that are left out of it.
     generate_quantities: Run a program's generated quantities on earlier draws.
     log_evidence, Evidence: Estimate the log marginal likelihood of a fit.
+    optimize, Optimum, laplace_sample: Find the mode, and draw from the Gaussian there.
+    Model: Load a program once, and evaluate its density at any point.
     write_stan_csv: Write a result in the files that Stan's other tools read.
     calibrate, Calibration: Tune a sampler once, and save it for later runs.
     Settings, FlowSettings: Change a preset in detail.
@@ -34,9 +37,12 @@ from ehmc_stan.core.errors import EhmcError, EhmcWarning, SamplingInterrupted
 
 if TYPE_CHECKING:
     from ehmc_stan.api.calls import calibrate, sample
+    from ehmc_stan.api.cross_validation import cross_validate, loo
     from ehmc_stan.api.evidence import Evidence, log_evidence
     from ehmc_stan.api.export import write_stan_csv
     from ehmc_stan.api.generation import generate_quantities
+    from ehmc_stan.api.loaded_model import Model
+    from ehmc_stan.api.optimization import Optimum, laplace_sample, optimize
     from ehmc_stan.core.particles import Particles, Proposal
     from ehmc_stan.core.settings import FlowSettings, Settings
     from ehmc_stan.results.efficiency import efficiency
@@ -50,16 +56,22 @@ __all__ = [
     "EhmcWarning",
     "Evidence",
     "FlowSettings",
+    "Model",
+    "Optimum",
     "Particles",
     "Proposal",
     "SamplingInterrupted",
     "Settings",
     "__version__",
     "calibrate",
+    "cross_validate",
     "efficiency",
     "generate_quantities",
+    "laplace_sample",
     "log_evidence",
+    "loo",
     "nuts_view",
+    "optimize",
     "plot_calibration",
     "plot_comparison",
     "sample",
@@ -69,9 +81,12 @@ __all__ = [
 # Each name is imported on first use, so that the command line and the workers start quickly.
 _HOMES = {
     "api": ("calibrate", "sample"),
+    "api.cross_validation": ("cross_validate", "loo"),
     "api.evidence": ("Evidence", "log_evidence"),
     "api.export": ("write_stan_csv",),
     "api.generation": ("generate_quantities",),
+    "api.loaded_model": ("Model",),
+    "api.optimization": ("Optimum", "laplace_sample", "optimize"),
     "storage.calibration": ("Calibration",),
     "core.particles": ("Particles", "Proposal"),
     "results.efficiency": ("efficiency",),

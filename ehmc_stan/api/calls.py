@@ -49,6 +49,7 @@ def sample(
     min_ess: float | None = None,
     checkpoint: str | PathLike[str] | None = None,
     threads_per_chain: int = 1,
+    log_prior: Names | None = None,
     **nuts_arguments: Any,
 ) -> Any:
     """Draw from the posterior of a Stan program by empirical HMC.
@@ -57,7 +58,7 @@ def sample(
     a run that fails its own check is discarded and redone: see `recalibrations` in `Settings`.
 
     Args:
-        model: The path of a `.stan` file or of a built BridgeStan library, a
+        model: The path of a `.stan` file or of a built BridgeStan library, a `Model`, a
             `bridgestan.StanModel`, or a `cmdstanpy.CmdStanModel` that knows its source.
         data: The path of a JSON or R dump file, the text of one, or a mapping of Python, NumPy,
             pandas or xarray values.
@@ -95,6 +96,7 @@ def sample(
             list, a mapping such as `{"y": "log_lik"}` that also renames, or None. The default
             takes `log_lik` if the program has it. A NaN there gets a warning.
         posterior_predictive: The variables to move to the group of this name, in the same forms.
+        log_prior: Likewise. ArviZ's checks of prior sensitivity read that group.
         observed_data: What the group of this name holds: names from the data, or a mapping of
             arrays.
         backend: "bridgestan" compiles the program, "embedded" needs no compiler, and "auto"
@@ -132,7 +134,7 @@ def sample(
         given | {"seed": keeper.seed} if keeper and seed is None else given
     )
     nuts = read_options(request, compare_nuts, nuts_arguments)
-    labels = Labels(coords, dims, log_likelihood, posterior_predictive, observed_data)
+    labels = Labels(coords, dims, log_likelihood, posterior_predictive, observed_data, log_prior)
     pipeline = None
     try:
         if calibration is not None:

@@ -17,7 +17,8 @@ STARTS = 16
 
 def _is_fit(given: Any) -> bool:
     if isinstance(given, str | os.PathLike):
-        return Path(given).suffix.lower() in (".nc", ".csv")
+        is_folder = os.path.isdir(given)  # noqa: PTH112 (never raises)
+        return is_folder or Path(given).suffix.lower() in (".nc", ".csv", ".tsv")
     xarray = sys.modules.get("xarray")
     if xarray and isinstance(given, Mapping):
         if isinstance(given, xarray.Dataset):
@@ -37,7 +38,9 @@ def _starts(fit: Any, most: int) -> list[EarlierDraw]:
     each = min(draws, -(-most // chains))
     chosen = draws - 1 - np.arange(each) * draws // each
     places = [(chain, draw) for draw in chosen for chain in range(chains)]
-    return [EarlierDraw({name: a[place] for name, a in variables.items()}) for place in places]
+    return [
+        EarlierDraw({n: a[place] for n, a in variables.items()}, found.gaps) for place in places
+    ]
 
 
 def with_fits_as_draws(inits: Any) -> Any:

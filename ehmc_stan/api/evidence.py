@@ -1,51 +1,37 @@
 """`log_evidence`: the log marginal likelihood of a fit."""
 
-import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ehmc_stan.api import arguments
+from ehmc_stan.api import arguments, fit_checks
 from ehmc_stan.api.resources import open_resources
 from ehmc_stan.core import validation
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import (
-    EhmcError,
     SamplingInterrupted,
     each_warning_once,
     issued_warnings,
     warn,
 )
-from ehmc_stan.diagnostics.advice import RHAT_LIMIT
-from ehmc_stan.diagnostics.convergence import diagnose
 from ehmc_stan.inference import given_draws
 from ehmc_stan.inference.evidence.bridge import Estimate
 from ehmc_stan.inference.evidence.estimation import (
     FEWEST_EVALUATIONS,
-    PROBES,
+    LEAST_OVERLAP,
     estimate_evidence,
-    is_same_density,
 )
 from ehmc_stan.inference.evidence.priors import warnings_about_priors
 from ehmc_stan.model import verification
-from ehmc_stan.model.model import Model
-from ehmc_stan.storage.calibration import Calibration
 
 if TYPE_CHECKING:
     from ehmc_stan.results.earlier_fits import EarlierFit
 
 # By default as many evaluations are spent as the fit did, but at most this many.
 MOST_EVALUATIONS = 2**15
-# Beyond this standard error, or with a sum that rests on fewer draws, the error's own estimate is
-# too rough to rely on.
-LARGEST_ERROR, LEAST_OVERLAP = 0.2, 50
-
-# The warnings of a fit that are about its draws, rather than its arguments or its speed.
-_ABOUT_THE_DRAWS = re.compile(
-    r"R-hat|effective sample size|divergent|mixes slowly|had mixed|missing from the draws"
-    r"|multimodal|was discarded|chain stuck|as a wall|posteriors disagree"
-)
+# Beyond this standard error, the error's own estimate is too rough to rely on.
+LARGEST_ERROR = 0.2
 
 
 @dataclass(frozen=True)
@@ -122,22 +108,20 @@ def log_evidence(
 
     try:
         fit = read_fit(idata, "idata")
-        if fit.approximate:
-            raise EhmcError(
-                "`idata` is an optimum or an approximation. Bridge sampling needs draws of the "
-                "posterior itself, such as those of `sample`."
-            )
-        calibration = Calibration.load(fit.groups) if "calibration" in fit.groups else None
+        fit_checks.refuse_approximation(fit, "idata", "Bridge sampling")
+        calibration = fit_checks.calibration_of(fit)
         with open_resources(request) as resources:
             own_seed = request.seed if fit.seed is None else fit.seed
             loaded = resources.load(model, data, own_seed, "density")
-            rows = given_draws.parameter_rows(loaded, fit.variables, fit.shape, "idata")
+            rows = given_draws.parameter_rows(loaded, fit, "idata")
             loaded = verification.verified_on_output(loaded, np.concatenate(rows))
             warn(*loaded.warnings)
-            stored = _statistic(fit, "lp")
+            stored = fit_checks.statistic(fit, "lp")
             with resources.runner(loaded) as runner:
                 positions = given_draws.unconstrain(runner, rows)
-                runner.evaluations += _check_fit(loaded, calibration, positions, stored)
+                runner.evaluations += fit_checks.check_origin(
+                    loaded, calibration, positions, stored
+                )
                 warn(*warnings_about_priors(loaded))
                 estimate = estimate_evidence(
                     runner,
@@ -156,48 +140,16 @@ def log_evidence(
     return Evidence(value, error, runner.evaluations, request.seed, *told)
 
 
-def _statistic(fit: "EarlierFit", name: str) -> Floats | None:
-    stats = fit.groups.get("sample_stats")
-    if stats is None or name not in stats or stats[name].shape != fit.shape:
-        return None
-    return np.asarray(stats[name].values, dtype=float)
-
-
 def _default_evaluations(fit: "EarlierFit") -> int:
-    steps = _statistic(fit, "n_steps")
+    steps = fit_checks.statistic(fit, "n_steps")
     if steps is None:
         return MOST_EVALUATIONS
     calibration = fit.groups["sample_stats"].attrs.get("calibration_evaluations", 0)
     return min(max(int(steps.sum() + np.sum(calibration)), FEWEST_EVALUATIONS), MOST_EVALUATIONS)
 
 
-def _check_fit(
-    model: Model, calibration: Calibration | None, positions: Floats, stored: Floats | None
-) -> int:
-    """Refuse a fit of another posterior. Give the evaluations that this took."""
-    if calibration is None:
-        return 0
-    then, now = calibration.fingerprint, model.fingerprint
-    if then.parameters != now.parameters:
-        raise EhmcError(f"The fit has other parameters than this program: {then.description}.")
-    if then.data == now.data and then.program == now.program:
-        return 0
-    # The program may differ only in its output, or in data that only its output uses.
-    if is_same_density(model, positions, stored):
-        return PROBES
-    other = "other data" if then.data != now.data else "another program"
-    raise EhmcError(f"The fit is of {other}, so its draws are not of this posterior. Sample again.")
-
-
 def _warnings(fit: "EarlierFit", rows: Floats, estimate: Estimate) -> list[str]:
-    stats = fit.groups.get("sample_stats")
-    stored = str(stats.attrs.get("warnings", "")) if stats is not None else ""
-    found = [text for text in stored.split("\n\n") if _ABOUT_THE_DRAWS.search(text)]
-    if not found and (rhat := np.fmax.reduce(diagnose(rows).rhat, initial=1.0)) > RHAT_LIMIT:
-        found = [f"R-hat is {rhat:.3f}, so its chains disagree."]
-    messages = [
-        f"The evidence is no better than the fit, which has a warning: {t}" for t in found[:1]
-    ]
+    messages = fit_checks.inherited_warnings(fit, rows, "The evidence")
     if estimate.standard_error > LARGEST_ERROR or estimate.overlap < LEAST_OVERLAP:
         messages.append(
             "The evidence cannot be trusted, and its error may exceed the standard error of "

@@ -33,6 +33,7 @@ def generate_quantities(
     backend: str = "auto",
     executor: Any = None,
     show_console: bool = False,
+    log_prior: Names | None = None,
     **unknown: Any,
 ) -> Any:
     """Run a program's generated quantities on the draws of an earlier fit.
@@ -46,7 +47,8 @@ def generate_quantities(
             list, a folder or a pattern with `*`. Values may be rounded to six figures.
         seed: Fixes the random quantities, on any number of threads or workers. Random transformed
             data take the seed of the earlier fit, where that is known.
-        coords, dims, log_likelihood, posterior_predictive, observed_data: Label the result.
+        coords, dims, log_likelihood, log_prior, posterior_predictive, observed_data: Label the
+            result.
         backend: What evaluates the model.
         parallel_chains, executor: The most threads to use, or the workers to use in their place.
         show_progress, show_console: Whether to show progress bars, and what the program prints.
@@ -68,7 +70,7 @@ def generate_quantities(
     given = dict(locals())
     arguments.refuse_unknown_for(generate_quantities, unknown)
     request = arguments.read_request(given)
-    labels = Labels(coords, dims, log_likelihood, posterior_predictive, observed_data)
+    labels = Labels(coords, dims, log_likelihood, posterior_predictive, observed_data, log_prior)
     from ehmc_stan.results.build import SamplerRun, build_result
     from ehmc_stan.results.earlier_fits import read_fit
 
@@ -79,7 +81,7 @@ def generate_quantities(
             loaded = resources.load(model, data, own_seed, "output")
             check_labels(labels, loaded)
             limits.check_draws([Schedule(fit.shape[0], fit.shape[1], 1)], loaded)
-            rows = given_draws.parameter_rows(loaded, fit.variables, fit.shape, "previous_fit")
+            rows = given_draws.parameter_rows(loaded, fit, "previous_fit")
             loaded = verification.verified_on_output(loaded, np.concatenate(rows))
             with resources.runner(loaded) as runner:
                 positions = given_draws.unconstrain(runner, rows)
@@ -93,7 +95,7 @@ def generate_quantities(
     every = dict.fromkeys([*issued_warnings(), *loaded.warnings, *messages])
     attrs = {
         "generated_quantities_seed": request.seed,
-        "seed": own_seed,
+        "seed": loaded.recipe.seed,
         "backend": loaded.backend,
         "checked": verification.record(loaded),
         "rewrites": ", ".join(loaded.rewrites),

@@ -242,6 +242,7 @@ class Pipeline:
             "seconds_calibration": time.perf_counter() - start - seconds,
             "seconds_sampling": seconds,
             "seed": self.request.seed,
+            "model_seed": None if (own := self.model.recipe.seed) == self.request.seed else own,
             "thin": self.request.thin,
             "min_ess": self.request.min_ess,
             "transitions_per_draw": math.ceil(

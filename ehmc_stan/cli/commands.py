@@ -1,99 +1,28 @@
 """The commands and their options. What they save and print is in `cli.output`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import click
 
 import ehmc_stan
 from ehmc_stan.cli import output as out
-
-# A summary of this many rows fits a screen or two.
-SUMMARY_ROWS = 50
-
-Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
-
-
-def _inits(_context: Any, _parameter: Any, values: tuple[str, ...]) -> Any:
-    """Interpret the `--inits` values as None, a radius, one file or a list of files."""
-    if len(values) != 1:
-        return list(values) or None
-    try:
-        return float(values[0])
-    except ValueError:
-        return values[0]
-
-
-_PROGRESS = click.option(
-    "--progress/--no-progress",
-    "show_progress",
-    default=True,
-    help="Show bars, if standard error is a terminal (default).",
+from ehmc_stan.cli import tables
+from ehmc_stan.cli.options import (
+    DATA,
+    FIT,
+    INITS,
+    LOG_PRIOR,
+    OF_A_MODEL,
+    OF_CALIBRATION,
+    OF_LOADING,
+    PROGRESS,
+    RESULT,
+    ROWS,
+    inputs_of,
+    options,
+    take_data,
+    take_fit,
 )
-# The options of every command that runs a model, and the further ones of those that calibrate.
-_OF_A_MODEL: tuple[Decorator, ...] = (
-    click.argument("model"),
-    click.option("-d", "--data", metavar="FILE", help="The data, as JSON or an R dump."),
-    click.option("--seed", type=int, metavar="N", help="Fixes the result. Default: random."),
-    click.option(
-        "--parallel-chains",
-        type=int,
-        metavar="N",
-        help="The most chains at once. Default: one a core.",
-    ),
-    click.option(
-        "--backend",
-        metavar="NAME",
-        help="bridgestan compiles the program, embedded needs no compiler, and auto (default) "
-        "compiles where BridgeStan is installed, or where the program needs it.",
-    ),
-    _PROGRESS,
-    click.option("--show-console", is_flag=True, help="Show what the program prints."),
-)
-_OF_CALIBRATION: tuple[Decorator, ...] = (
-    click.option(
-        "--inits",
-        metavar="FILE|RADIUS",
-        multiple=True,
-        callback=_inits,
-        help="Where the search for a first proposal starts: JSON, an R dump, a saved result or "
-        "Stan CSV. Repeat it for several files.",
-    ),
-    click.option(
-        "--preset",
-        metavar="auto|paper",
-        help="The best that we know (default), or the published algorithm.",
-    ),
-    click.option(
-        "--metric",
-        metavar="NAME",
-        help="unit_e, diag_e, dense_e or low_rank. Default: the preset chooses.",
-    ),
-    click.option(
-        "--threads-per-chain", type=int, metavar="N", help="Threads for reduce_sum. Default: 1."
-    ),
-    click.option("--adapt-delta", type=float, metavar="P", help="The acceptance rate to aim for."),
-    click.option(
-        "--plot-calibration", metavar="FILE", help="Save the calibration's plot (.png, .pdf, .svg)."
-    ),
-)
-_FIT = click.argument("fit", nargs=-1, required=True)
-_SUMMARY_ROWS = click.option(
-    "--summary-rows",
-    type=click.IntRange(0),
-    metavar="N",
-    default=SUMMARY_ROWS,
-    help=f"The most rows of the summary to print. Default: {SUMMARY_ROWS}.",
-)
-
-
-def _options(*decorators: Decorator) -> Decorator:
-    def decorate_all(command: Callable[..., Any]) -> Callable[..., Any]:
-        for decorate in reversed(decorators):
-            command = decorate(command)
-        return command
-
-    return decorate_all
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -103,10 +32,10 @@ def main() -> None:
 
 
 @main.command(
-    epilog="Example: ehmc-stan sample model.stan --data data.json --output fit.nc --compare-nuts"
+    epilog="Example: ehmc-stan sample model.stan data.json --output fit.nc --compare-nuts"
 )
-@click.option("-o", "--output", metavar="FILE.nc", help="Save the result, for arviz.from_netcdf.")
-@_options(*_OF_A_MODEL, *_OF_CALIBRATION)
+@RESULT
+@options(*OF_A_MODEL, DATA, *OF_CALIBRATION)
 @click.option("--chains", type=int, metavar="N", help="The number of chains. Default: 4.")
 @click.option("--iter-sampling", type=int, metavar="N", help="Iterations a chain. Default: 1000.")
 @click.option("--thin", type=int, metavar="N", help="Keep one iteration in N. Default: 1.")
@@ -128,8 +57,9 @@ def main() -> None:
 @click.option(
     "--plot-comparison", metavar="FILE", help="Save the plot of efficiency and marginals."
 )
-@_SUMMARY_ROWS
+@options(LOG_PRIOR, ROWS)
 def sample(
+    data_file: str | None,
     output: str | None,
     plot_comparison: str | None,
     plot_calibration: str | None,
@@ -141,11 +71,12 @@ def sample(
 
     MODEL is a .stan file or a built BridgeStan library.
     """
+    take_data(arguments, data_file)
     plots = {"plot_comparison": plot_comparison, "plot_calibration": plot_calibration}
     if exe_file is not None:
         arguments["compare_nuts"] = {"exe_file": exe_file}
     with out.plain_messages():
-        out.check_paths(output, plots, [*_inputs(arguments), exe_file, arguments["checkpoint"]])
+        out.check_paths(output, plots, [*inputs_of(arguments), exe_file, arguments["checkpoint"]])
         try:
             result = ehmc_stan.sample(**arguments)
         except ehmc_stan.SamplingInterrupted as stop:
@@ -154,17 +85,20 @@ def sample(
         out.save_and_print(result, output, plots, lambda: out.describe_result(result, summary_rows))
 
 
-@main.command(epilog="Example: ehmc-stan calibrate model.stan --data data.json --output tuned.nc")
+@main.command(epilog="Example: ehmc-stan calibrate model.stan data.json --output tuned.nc")
 @click.option("-o", "--output", metavar="FILE.nc", required=True, help="Save the calibration here.")
-@_options(*_OF_A_MODEL, *_OF_CALIBRATION)
-def calibrate(output: str, plot_calibration: str | None, **arguments: Any) -> None:
+@options(*OF_A_MODEL, DATA, *OF_CALIBRATION)
+def calibrate(
+    data_file: str | None, output: str, plot_calibration: str | None, **arguments: Any
+) -> None:
     """Tune a sampler and save it, for `sample --calibration`.
 
     MODEL is a .stan file or a built BridgeStan library.
     """
+    take_data(arguments, data_file)
     plots = {"plot_calibration": plot_calibration}
     with out.plain_messages():
-        out.check_paths(output, plots, _inputs(arguments))
+        out.check_paths(output, plots, inputs_of(arguments))
         calibration = ehmc_stan.calibrate(**arguments)
         out.save_and_print(
             calibration, output, plots, lambda: out.describe_calibration(calibration)
@@ -173,10 +107,10 @@ def calibrate(output: str, plot_calibration: str | None, **arguments: Any) -> No
 
 @main.command(
     "generate-quantities",
-    epilog="Example: ehmc-stan generate-quantities predict.stan fit.nc --data new.json -o new.nc",
+    epilog="Example: ehmc-stan generate-quantities predict.stan new.json fit.nc -o new.nc",
 )
-@click.option("-o", "--output", metavar="FILE.nc", help="Save the result, for arviz.from_netcdf.")
-@_options(*_OF_A_MODEL, _FIT, _SUMMARY_ROWS)
+@RESULT
+@options(*OF_A_MODEL, FIT, LOG_PRIOR, ROWS)
 def generate_quantities(
     output: str | None, fit: tuple[str, ...], summary_rows: int, **arguments: Any
 ) -> None:
@@ -184,16 +118,15 @@ def generate_quantities(
 
     FIT is a saved result, or Stan CSV files or their folder.
     """
+    earlier = take_fit(arguments, fit)
     with out.plain_messages():
-        out.check_paths(output, {}, [arguments["model"], arguments["data"], *fit])
-        result = ehmc_stan.generate_quantities(previous_fit=_fit(fit), **arguments)
+        out.check_paths(output, {}, [*inputs_of(arguments), *fit])
+        result = ehmc_stan.generate_quantities(previous_fit=earlier, **arguments)
         out.save_and_print(result, output, {}, lambda: out.describe_generated(result, summary_rows))
 
 
-@main.command(
-    "log-evidence", epilog="Example: ehmc-stan log-evidence model.stan fit.nc --data data.json"
-)
-@_options(*_OF_A_MODEL, _FIT)
+@main.command("log-evidence", epilog="Example: ehmc-stan log-evidence model.stan data.json fit.nc")
+@options(*OF_A_MODEL, FIT)
 @click.option(
     "--evaluations", type=int, metavar="N", help="Those to spend. Default: as many as the fit did."
 )
@@ -202,26 +135,124 @@ def log_evidence(fit: tuple[str, ...], **arguments: Any) -> None:
 
     FIT is a saved result, or Stan CSV files or their folder.
     """
+    earlier = take_fit(arguments, fit)
     with out.plain_messages():
-        evidence = ehmc_stan.log_evidence(idata=_fit(fit), **arguments)
+        evidence = ehmc_stan.log_evidence(idata=earlier, **arguments)
         out.print_stdout(out.describe_evidence(evidence))
+
+
+_OF_SCORES = (
+    click.option("-o", "--output", metavar="FILE.csv", help="Save each observation's score."),
+    *OF_A_MODEL,
+    FIT,
+    click.option(
+        "--log-likelihood", metavar="NAME", help="The variable to score. Default: log_lik."
+    ),
+)
+
+
+def _score(name: str, output: str | None, fit: tuple[str, ...], arguments: dict[str, Any]) -> None:
+    earlier = take_fit(arguments, fit)
+    with out.plain_messages():
+        out.check_paths(output, {}, [*inputs_of(arguments), *fit])
+        if "folds" in arguments:
+            arguments["folds"] = tables.read_folds(arguments["folds"])
+        scores = tables.Scores(getattr(ehmc_stan, name)(previous_fit=earlier, **arguments))
+        out.save_and_print(scores, output, {}, scores.describe)
+
+
+@main.command(epilog="Example: ehmc-stan loo model.stan data.json fit.nc")
+@options(*_OF_SCORES)
+def loo(output: str | None, fit: tuple[str, ...], **arguments: Any) -> None:
+    """Score a fit by leave-one-out cross-validation, with refits where they are needed.
+
+    FIT is a saved result, or Stan CSV files or their folder.
+    """
+    _score("loo", output, fit, arguments)
+
+
+@main.command(
+    "cross-validate",
+    epilog="Example: ehmc-stan cross-validate model.stan data.json fit.nc --folds site",
+)
+@options(*_OF_SCORES)
+@click.option(
+    "--folds",
+    metavar="N|NAME|FILE",
+    required=True,
+    help="A number of random folds, the data's variable of labels, or a file with one a line.",
+)
+def cross_validate(output: str | None, fit: tuple[str, ...], **arguments: Any) -> None:
+    """Score a fit on folds of its observations that are left out in turn.
+
+    FIT is a saved result, or Stan CSV files or their folder.
+    """
+    _score("cross_validate", output, fit, arguments)
+
+
+@main.command(epilog="Example: ehmc-stan optimize model.stan data.json --output best.json")
+@click.option("-o", "--output", metavar="FILE.json", help="Save the values, as for --inits.")
+@options(*OF_A_MODEL, DATA, INITS, ROWS)
+@click.option("--jacobian", is_flag=True, help="Find the mode on the unconstrained scale.")
+@click.option("--starts", type=int, metavar="N", help="The number of starts. Default: 8.")
+@click.option("--iter", type=int, metavar="N", help="The most iterations from each start.")
+def optimize(
+    data_file: str | None, output: str | None, summary_rows: int, **arguments: Any
+) -> None:
+    """Find the mode of a program's density, and print the values there."""
+    take_data(arguments, data_file)
+    with out.plain_messages():
+        out.check_paths(output, {}, inputs_of(arguments))
+        best = tables.Values(ehmc_stan.optimize(**arguments))
+        out.save_and_print(best, output, {}, lambda: best.describe(summary_rows))
+
+
+@main.command("laplace-sample", epilog="Example: ehmc-stan laplace-sample model.stan data.json")
+@options(RESULT, *OF_A_MODEL, DATA, INITS, LOG_PRIOR, ROWS)
+@click.option("--draws", type=int, default=1000, metavar="N", help="Their number. Default: 1000.")
+@click.option(
+    "--jacobian/--no-jacobian", default=True, help="Include it in the mode's density (default)."
+)
+def laplace_sample(
+    data_file: str | None, output: str | None, summary_rows: int, **arguments: Any
+) -> None:
+    """Draw from the Gaussian at the mode, and print the draws' summary."""
+    take_data(arguments, data_file)
+    with out.plain_messages():
+        out.check_paths(output, {}, inputs_of(arguments))
+        result = ehmc_stan.laplace_sample(**arguments)
+        out.save_and_print(result, output, {}, lambda: out.describe_laplace(result, summary_rows))
+
+
+@main.command(
+    "log-density", epilog="Example: ehmc-stan log-density model.stan data.json --at point.json"
+)
+@options(*OF_LOADING, DATA)
+@click.option(
+    "--at", metavar="FILE", required=True, help="The parameters' values, as JSON or an R dump."
+)
+@click.option("--propto/--no-propto", default=True, help="Drop constants as Stan does (default).")
+@click.option("--jacobian/--no-jacobian", default=True, help="Include the Jacobian (default).")
+def log_density(
+    data_file: str | None, at: str, propto: bool, jacobian: bool, **arguments: Any
+) -> None:
+    """Print the log density at a point, and its gradient on the unconstrained scale."""
+    take_data(arguments, data_file)
+    with out.plain_messages():
+        model = ehmc_stan.Model(**arguments)
+        value, gradient = model.log_density_gradient(at, propto=propto, jacobian=jacobian)
+        slopes = zip(model.unconstrained_names, gradient.tolist(), strict=True)
+        out.print_stdout(
+            tables.aligned([("log density", value), *((f"d/d {n}", x) for n, x in slopes)])
+        )
 
 
 @main.command("write-stan-csv", epilog="Example: ehmc-stan write-stan-csv fit.nc csv")
 @click.argument("result")
 @click.argument("folder")
-@_PROGRESS
+@PROGRESS
 def write_stan_csv(result: str, folder: str, show_progress: bool) -> None:
     """Write a saved RESULT as Stan CSV files in FOLDER, and print their paths."""
     with out.plain_messages():
         paths = ehmc_stan.write_stan_csv(result, folder, show_progress=show_progress)
         out.print_stdout("\n".join(paths))
-
-
-def _fit(paths: tuple[str, ...]) -> str | list[str]:
-    return paths[0] if len(paths) == 1 else list(paths)
-
-
-def _inputs(arguments: dict[str, Any]) -> list[Any]:
-    inits = arguments["inits"] if isinstance(arguments["inits"], list) else [arguments["inits"]]
-    return [arguments["model"], arguments["data"], arguments.get("calibration"), *inits]

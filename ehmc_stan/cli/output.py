@@ -97,19 +97,17 @@ def save_interrupted(stop: SamplingInterrupted, output: str | None) -> None:
 def _save(result: Any, output: str) -> None:
     from ehmc_stan.results.files import save_result
 
-    write = (
-        result.save if isinstance(result, ehmc_stan.Calibration) else partial(save_result, result)
-    )
+    write = result.save if hasattr(type(result), "save") else partial(save_result, result)
     try:
         write(output)
     except EhmcError as error:
-        raise EhmcError(f"{error} {_save_elsewhere(write)}") from None
+        raise EhmcError(f"{error} {_save_elsewhere(write, Path(output).suffix or '.nc')}") from None
     _print_stderr(f"Saved {output}")
 
 
-def _save_elsewhere(write: Callable[[Path], None]) -> str:
+def _save_elsewhere(write: Callable[[Path], None], suffix: str) -> str:
     """Try saving in folders that may be on another disk, and give a sentence on the outcome."""
-    name = f"ehmc-stan-rescued-{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}.nc"
+    name = f"ehmc-stan-rescued-{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}{suffix}"
     for find in (Path.cwd, Path.home, tempfile.gettempdir):
         with suppress(EhmcError, OSError, RuntimeError):
             write(path := Path(find()) / name)
@@ -182,6 +180,12 @@ def describe_generated(result: Any, rows: int) -> str:
     new = [str(name) for name in posterior if name not in posterior.attrs["parameters"].split()]
     size = _size(posterior, posterior.attrs["generated_quantities_seed"])
     return "\n\n".join([size, *_summary(result, new, rows)])
+
+
+def describe_laplace(result: Any, rows: int) -> str:
+    stats = result["sample_stats"]
+    size = f"{_size(stats, stats.attrs['seed'])} Pareto k: {stats.attrs['pareto_k']:.2f}."
+    return "\n\n".join([size, *_summary(result, list(result["posterior"].data_vars), rows)])
 
 
 def describe_evidence(evidence: Any) -> str:

@@ -85,11 +85,14 @@ def read_text(path: str | os.PathLike[str], role: str, limit: int) -> str:
     return _decode(content, what)
 
 
+def wide_encoding(start: bytes) -> str | None:
+    """Name the form of UTF-16 or UTF-32 that a file's first four bytes show, if any."""
+    wide = next((encoding for mark, encoding in _BYTE_ORDER_MARKS if start.startswith(mark)), None)
+    return wide or _ZERO_BYTE_PATTERNS.get(tuple(byte == 0 for byte in start[:4]))  # type: ignore[arg-type]
+
+
 def _decode(content: bytes, what: str) -> str:
-    wide = next(
-        (encoding for mark, encoding in _BYTE_ORDER_MARKS if content.startswith(mark)), None
-    )
-    wide = wide or _ZERO_BYTE_PATTERNS.get(tuple(byte == 0 for byte in content[:4]))  # type: ignore[arg-type]
+    wide = wide_encoding(content[:4])
     try:
         text = content.decode(wide or "utf-8")
     except UnicodeDecodeError:

@@ -1,12 +1,10 @@
 """Draws that were made earlier: their unconstrained points, and a program's output at them."""
 
-from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ehmc_stan.core.arrays import Floats
+from ehmc_stan.core.arrays import Booleans, Floats, Integers
 from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.messages import did_you_mean
 from ehmc_stan.core.reporter import Reporter
@@ -14,20 +12,22 @@ from ehmc_stan.core.request import EMBEDDED
 from ehmc_stan.diagnostics.causes import failed_output
 from ehmc_stan.inputs.numbers import BadValueError, describe, label
 from ehmc_stan.model.completion import unconstrain_with
+from ehmc_stan.model.coordinates import flagged
 from ehmc_stan.model.explanation import explain
 from ehmc_stan.model.model import Model
 from ehmc_stan.native.control import DONE, HANDLE, STOP
 from ehmc_stan.native.jit import Indices, Matrix, compiled
 from ehmc_stan.native.model_calls import call, call_fast
-from ehmc_stan.parallel.evaluation import MOST_BLOCKS, evaluate_here
+from ehmc_stan.parallel.evaluation import MOST_BLOCKS, evaluate_here, in_blocks
 from ehmc_stan.parallel.tasks import Runner, TaskContext
 
+if TYPE_CHECKING:
+    from ehmc_stan.results.earlier_fits import EarlierFit
 
-def parameter_rows(
-    model: Model, variables: Mapping[str, NDArray[Any]], shape: tuple[int, ...], argument: str
-) -> Floats:
+
+def parameter_rows(model: Model, fit: "EarlierFit", argument: str) -> Floats:
     """Take the model's parameters by name, as rows shaped (chain, draw, column)."""
-    rows = np.empty((*shape, model.layout.parameter_width))
+    variables, rows = fit.variables, np.empty((*fit.shape, model.layout.parameter_width))
     for variable in (each for each in model.layout.parameters if each.size):
         name = variable.name
         if name not in variables:
@@ -35,6 +35,8 @@ def parameter_rows(
                 f"The program's parameter '{name}' is missing from `{argument}`."
                 f"{did_you_mean(name, variables)}"
             )
+        if name in fit.gaps:
+            raise EhmcError(fit.gaps[name])
         array = variables[name]
         if variable.kind == "complex" and array.dtype.kind == "f" and array.shape[-1] == 2:
             array = array[..., 0] + 1j * array[..., 1]
@@ -77,12 +79,19 @@ def _constrain_rows(
             control[DONE] += 1
 
 
+def _has_lost(model: Model, positions: Floats) -> Booleans:
+    """Tell which points have an infinite coordinate that several values depend on."""
+    joint = flagged(model, lambda kind: kind.is_structured)
+    return np.asarray(np.isinf(positions[:, joint]).any(axis=1))
+
+
 def _unconstrain_block(context: TaskContext, rows: Floats, first: int, draws: int) -> Floats:
     model, failed = context.model, np.zeros(len(rows), np.int64)
     positions = np.zeros((len(rows), model.dimension))
     reordered = model.in_library_order(rows)
     _unconstrain_rows(context.control, model.unconstrain_address, reordered, positions, failed)
-    for n in np.flatnonzero(failed):  # perhaps only for their rounding
+    # These may be off their constraint only by rounding, or on an edge that has no coordinates.
+    for n in np.flatnonzero(failed | np.isnan(positions).any(axis=1) | _has_lost(model, positions)):
         values = {variable: variable.read(rows[n]) for variable in model.layout.parameters}
         try:
             start = np.full(model.dimension, 0.5)
@@ -135,11 +144,21 @@ def _generate_block(context: TaskContext, positions: Floats, seed: int) -> tuple
     return out, *write_output(context, positions, seed, out)
 
 
+def _columns_block(context: TaskContext, positions: Floats, seed: int, columns: Integers) -> Floats:
+    return _generate_block(context, positions, seed)[0][:, columns]
+
+
+def output_columns(runner: Runner, positions: Floats, columns: Integers, seed: int = 0) -> Floats:
+    """Give some columns of the output at each row of positions. They are NaN where that fails."""
+    jobs = [(block, seed, columns) for block in in_blocks(runner, positions)]
+    return np.concatenate(runner.map(_columns_block, jobs))
+
+
 def generate(
-    runner: Runner, rows: Floats, positions: Floats, seed: int, reporter: Reporter
+    runner: Runner, rows: Floats | None, positions: Floats, seed: int, reporter: Reporter
 ) -> tuple[Floats, tuple[str, ...]]:
-    """Give the output at each draw, which begins with its parameters as given, and the warnings."""
-    chains, draws, width = rows.shape
+    """Give the output at each draw, which begins with its `rows` if given, and the warnings."""
+    chains, draws, _ = positions.shape
     flat, starts = (
         positions.reshape(chains * draws, runner.model.dimension),
         _starts(chains * draws),
@@ -153,5 +172,6 @@ def generate(
     for first in reversed(starts):  # each block is freed once it is copied
         values[first : first + starts.step] = results.pop()[0]
     values = values.reshape(chains, draws, runner.model.layout.width)
-    values[:, :, :width] = rows
+    if rows is not None:
+        values[:, :, : rows.shape[2]] = rows
     return values, (failed_output(failures, len(flat), message),) if failures else ()

@@ -97,7 +97,8 @@ def unconstrain_with(handle: Handle, values: Values, point: Floats) -> tuple[Flo
     if not values:
         return point, start
     with suppress(StanError):
-        return handle.unconstrain(row := _with(start, values)), row
+        if np.isfinite(placed := handle.unconstrain(row := _with(start, values))).all():
+            return placed, row
     values = {variable: _mended(handle, start, variable, a) for variable, a in values.items()}
     with suppress(StanError):
         return handle.unconstrain(row := _with(start, values)), row
@@ -120,12 +121,12 @@ def _with(row: Floats, values: Values) -> Floats:
 
 
 def _mended(handle: Handle, row: Floats, variable: Variable, array: NDArray[Any]) -> NDArray[Any]:
-    """Undo any rounding that Stan refuses. `row` is a valid row of all the parameters."""
+    """Undo any rounding that leaves no finite point. `row` is a valid row of all the parameters."""
     if variable.kind == "real" and array.ndim:
         for candidate in chain([array], rounding.nearby(array)):
             with suppress(StanError):
-                handle.unconstrain(_with(row, {variable: candidate}))
-                return candidate
+                if np.isfinite(handle.unconstrain(_with(row, {variable: candidate}))).all():
+                    return candidate
     return array
 
 

@@ -21,7 +21,14 @@ from ehmc_stan.model.model import Model
 
 
 class EarlierDraw(dict[str, Any]):
-    """The variables of one draw of an earlier fit, which may be of a larger program."""
+    """The variables of one draw of an earlier fit, which may be of a larger program.
+
+    `gaps` has the error for each variable of which the fit's table lacks a value.
+    """
+
+    def __init__(self, values: Mapping[str, Any], gaps: Mapping[str, str]) -> None:
+        super().__init__(values)
+        self.gaps = gaps
 
 
 def initial_points(model: Model, inits: Any, count: int, rng: np.random.Generator) -> Floats:
@@ -35,7 +42,7 @@ def initial_points(model: Model, inits: Any, count: int, rng: np.random.Generato
     points = rng.uniform(-RADIUS, RADIUS, (max(count, len(entries)), model.dimension))
     for number, given in enumerate(entries):
         try:
-            values = _parameter_values(model, given)
+            values = parameter_values(model, given)
             for point in points[number :: len(entries)] if values else ():
                 point[:] = complete(model, values, point, rng)[0]
         except BadValueError as error:
@@ -47,7 +54,7 @@ def inits_as_json(model: Model, inits: Any, rng: np.random.Generator) -> list[st
     """Write each entry of inits that `initial_points` has accepted, so that CmdStan does too."""
     texts = []
     for given in _read(inits):
-        values = _parameter_values(model, given)
+        values = parameter_values(model, given)
         if any(variable.name != variable.root for variable in values):  # tuples
             texts.append(clean_data(given).json)
             continue
@@ -89,10 +96,12 @@ def _read_entry(entry: Any) -> RawValues:
     return given
 
 
-def _parameter_values(model: Model, given: RawValues) -> Values:
+def parameter_values(model: Model, given: RawValues) -> Values:
     values = {}
     for variable in model.layout.parameters:
         name = variable.name
+        if isinstance(given.values, EarlierDraw) and name in given.values.gaps:
+            raise EhmcError(given.values.gaps[name])
         if name in given.values or variable.root in given.values:
             whole = name in given.values
             value = given.values[name] if whole else _member(given.values[variable.root], name)

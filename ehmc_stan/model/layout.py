@@ -85,6 +85,14 @@ class Layout:
     def parameters(self) -> tuple[Variable, ...]:
         return tuple(variable for variable in self.variables if variable.block == PARAMETERS)
 
+    def values(self, row: Floats, *blocks: str) -> dict[str, NDArray[Any]]:
+        """Give the variables of some blocks by name. An integer that has failed stays NaN."""
+        arrays = {each: each.read(row) for each in self.variables if each.block in blocks}
+        return {
+            each.name: a.astype(np.int64) if each.kind == "int" and np.isfinite(a).all() else a
+            for each, a in arrays.items()
+        }
+
     @cached_property
     def column_names(self) -> tuple[str, ...]:
         return tuple(

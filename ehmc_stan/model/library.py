@@ -140,9 +140,12 @@ class Handle:
     def unconstrained_names(self) -> str:
         return str(self.library.functions.bs_param_unc_names(self.address).decode())
 
-    def gradient(self, position: Floats, propto: bool = True) -> tuple[float, Floats]:
+    def gradient(
+        self, position: Floats, propto: bool = True, jacobian: bool = True
+    ) -> tuple[float, Floats]:
         out = np.empty(self.dimension + 1)
-        self._evaluate("bs_log_density_gradient", propto, True, position, out, out[1:].ctypes.data)
+        address = out[1:].ctypes.data
+        self._evaluate("bs_log_density_gradient", propto, jacobian, position, out, address)
         return float(out[0]), out[1:]
 
     def constrain(

@@ -35,6 +35,12 @@ Notify = Callable[[str], None]
 Need = Literal["both", "density", "output"]
 
 
+class Loaded:
+    """What holds a model that the user has loaded for several calls."""
+
+    _model: Model
+
+
 def load_model(
     model: Any,
     data: Any,
@@ -45,13 +51,15 @@ def load_model(
     need: Need = "both",
     threads: int = 1,
 ) -> Model:
-    """Load a program, a built library, a `StanModel` or a `CmdStanModel`.
+    """Load a program, a built library, a `StanModel` or a `CmdStanModel`, or take a loaded one.
 
     `seed` is that of transformed data. `notify` is told of slow steps. `threads` are those of one
     evaluation.
     """
     if backend not in BACKENDS:
         raise EhmcError(f"`backend` must be one of {', '.join(BACKENDS)}, not {backend!r}.")
+    if isinstance(model, Loaded):
+        return _reuse(_check_backend(backend, model._model), data, notify, threads)
     if hasattr(model, "stanlib"):
         return _check_backend(backend, _wrap_stan_model(model, data))
     if isinstance(model, str | os.PathLike) and Path(model).suffix.lower() in _LIBRARY_SUFFIXES:
@@ -59,7 +67,21 @@ def load_model(
     return _Loader(_program(model), data, seed, notify, need, threads).load(backend)
 
 
+def _reuse(model: Model, data: Any, notify: Notify, threads: int) -> Model:
+    if data is not None:
+        raise EhmcError(
+            "An ehmc_stan.Model already holds its data, so `data` must be None. An earlier fit "
+            "comes third, as in loo(model, None, fit)."
+        )
+    recipe, program = model.recipe, model.whole_program
+    if threads == recipe.threads or program is None:
+        return model.for_another_call()
+    return _Loader(program, recipe.data, recipe.seed, notify, "both", threads).load(model.backend)
+
+
 def _program(model: Any) -> Program:
+    if isinstance(model, Program):
+        return model
     if hasattr(model, "stan_file"):
         if not model.stan_file:
             raise EhmcError("This CmdStanModel has only an executable. Pass its .stan file.")
@@ -70,8 +92,9 @@ def _program(model: Any) -> Program:
         )
     if not isinstance(model, str | os.PathLike):
         raise EhmcError(
-            "`model` must be the path of a .stan file or of a BridgeStan library, a "
-            f"bridgestan.StanModel or a cmdstanpy.CmdStanModel, not {type(model).__name__}."
+            "`model` must be the path of a .stan file or of a BridgeStan library, an "
+            "ehmc_stan.Model, a bridgestan.StanModel or a cmdstanpy.CmdStanModel, not "
+            f"{type(model).__name__}."
         )
     if isinstance(model, str) and not model.endswith(".stan") and _STAN_CODE.search(model):
         raise EhmcError("`model` holds Stan code. Save it in a .stan file, and pass its path.")

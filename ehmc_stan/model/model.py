@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -212,6 +213,21 @@ class Model:
                 self.limited_models.setdefault(steps, self.recipe.limited(steps).build())
         return self.limited_models[steps]
 
+    def with_data(self, text: str) -> "Model":
+        """Give the compiled program with other data, which only Stan itself then checks."""
+        with printing_to(None):
+            if self.backend == EMBEDDED:
+                handle = embedded.construct(self.embedded_inputs._replace(data=text))
+            else:
+                handle = compiled.construct(self._handle.library, text, self.recipe.seed)
+        return Model(handle, replace(self.recipe, data=text), self.program, {})
+
+    def for_another_call(self) -> "Model":
+        """Give a copy that shares the handles, and has its own counts and checks."""
+        other = copy(self)
+        other.evaluations, other.comparisons, other.is_checked_at_draws = 0, [], False
+        return other
+
     @cached_property
     def embedded_inputs(self) -> embedded.Inputs:
         return self.recipe.embedded_inputs(self._handle.mir)
@@ -225,15 +241,20 @@ class Model:
             self._fast_handles[runtime] = handle
         return self._fast_handles[runtime]
 
-    def gradient(self, position: Floats, propto: bool = True) -> tuple[float, Floats]:
-        """Give the log density and its gradient at one point. The caller counts the evaluation."""
+    def gradient(
+        self, position: Floats, propto: bool = True, jacobian: bool = True
+    ) -> tuple[float, Floats]:
+        """Give the log density and its gradient at one point. The caller counts the evaluation.
+
+        Only a compiled model takes the two flags. `variants.density_of` serves both backends.
+        """
         if not self.can_be_limited:
-            return self._handle.gradient(position, propto)
+            return self._handle.gradient(position, propto, jacobian)
         listener = console.current()
 
         def evaluate() -> tuple[float, Floats]:
             with printing_to(listener):
-                return self._handle.gradient(position, propto)
+                return self._handle.gradient(position, propto, jacobian)
 
         return runtime_threads.run(evaluate)  # a solver may take long, and Ctrl-C must not wait
 

@@ -25,9 +25,24 @@ def _centred(x: Floats, axis: int = -1) -> Floats:
     return np.asarray(x - x.mean(axis=axis, keepdims=True))
 
 
+def _shares(x: Floats, axis: int) -> Floats:
+    """A share of zero has no logarithm, so it becomes one that adds nothing to any sum."""
+    return np.asarray(np.where(x == 0, np.finfo(float).eps ** 4, x / x.sum(axis, keepdims=True)))
+
+
+def _untied(x: Floats) -> Floats:
+    """Raise each value that equals the one before it by about its last digit."""
+    x = x.copy()
+    for n in range(1, x.shape[-1]):
+        least = x[..., n - 1] + np.spacing(abs(x[..., n - 1])) + np.finfo(float).tiny
+        x[..., n] = np.where(x[..., n] > x[..., n - 1], x[..., n], least)
+    return x
+
+
 _PROJECTIONS: tuple[Callable[[Floats], Floats], ...] = (
-    lambda x: x / x.sum(axis=-1, keepdims=True),  # simplex, row_stochastic_matrix
-    lambda x: x / x.sum(axis=-2, keepdims=True),  # column_stochastic_matrix
+    lambda x: _shares(x, -1),  # simplex, row_stochastic_matrix
+    lambda x: _shares(x, -2),  # column_stochastic_matrix
+    _untied,  # ordered, positive_ordered
     lambda x: x / np.linalg.norm(x, axis=-1, keepdims=True),  # unit_vector, cholesky_factor_corr
     lambda x: _centred(_centred(x), -2),  # sum_to_zero_matrix
     _centred,  # sum_to_zero_vector

@@ -16,6 +16,9 @@ from ehmc_stan.nuts.child_process import NutsError
 from ehmc_stan.nuts.options import Options
 from ehmc_stan.nuts.output import summarize
 
+# Stan's default for `max_treedepth`.
+STANS_DEPTH = 10
+
 
 def run_nuts(
     model: Model, given: Any, options: Options, reporter: Reporter, messages: list[str]
@@ -49,6 +52,7 @@ def run_nuts(
         "seed": options.run.seed,
         "thin": options.run.thin,
         "iter_warmup": options.warmup,
+        "max_treedepth": options.extra.get("max_treedepth", STANS_DEPTH),
         "threads": options.threads,
     }
 

@@ -1,7 +1,7 @@
 """Building and reading a result on both ArviZ 0.x (InferenceData) and 1.x (DataTree)."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
 from typing import Any
@@ -12,19 +12,22 @@ from ehmc_stan.core.errors import EhmcError
 
 
 @cache
-def _constructor() -> Callable[[Any], Any]:
+def old_arviz() -> Any:
+    """Give the module if ArviZ 0.x is installed, and otherwise None."""
     if not version("arviz").startswith("0."):
-        return lambda groups: xr.DataTree(children={n: xr.DataTree(g) for n, g in groups.items()})
+        return None
     with warnings.catch_warnings():
         # On import, ArviZ 0.23 warns of the changes in 1.x, which do not concern the user's run.
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         import arviz
-    return lambda groups: arviz.InferenceData(**groups)
+    return arviz
 
 
 def make_tree(groups: Mapping[str, xr.Dataset]) -> Any:
     """Join groups into the installed ArviZ's kind of result, without copying their arrays."""
-    return _constructor()(groups)
+    if arviz := old_arviz():
+        return arviz.InferenceData(**groups)
+    return xr.DataTree(children={name: xr.DataTree(group) for name, group in groups.items()})
 
 
 def groups_of(result: Any) -> dict[str, xr.Dataset]:

@@ -17,7 +17,12 @@ from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.results.labels import COMPLEX_DIM, COMPLEX_PARTS, SAMPLE_DIMS
 
 # The groups that hold output of the program, and what tells a variable of one from a namesake.
-_GROUPS = {"posterior": "", "log_likelihood": "_log_lik", "posterior_predictive": "_rep"}
+_GROUPS = {
+    "posterior": "",
+    "log_likelihood": "_log_lik",
+    "posterior_predictive": "_rep",
+    "log_prior": "_log_prior",
+}
 _NAME = re.compile(r"[A-Za-z]\w*(?:(?:\[[\d,]+\])?\.\d+)*", re.ASCII)
 
 
@@ -76,7 +81,7 @@ def all_columns(groups: Mapping[str, xr.Dataset]) -> list[Columns]:
     shape = tuple(groups["posterior"].sizes[dim] for dim in SAMPLE_DIMS)
     stats = {str(n): a.variable for n, a in groups.get("sample_stats", xr.Dataset()).items()}
     zeros = xr.Variable(SAMPLE_DIMS, np.zeros(shape))
-    usual = list(SAMPLER_COLUMNS.items())[: None if stats else 2]
+    usual = list(SAMPLER_COLUMNS.items())[: None if "n_steps" in stats else 2]
     named = {column: stats.pop(name, zeros) for column, name in usual}
     named |= {f"{name}__": array for name, array in stats.items() if array.dims == SAMPLE_DIMS}
     named |= {stan: groups[group][name].variable for stan, group, name in _places(groups)}

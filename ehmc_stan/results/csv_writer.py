@@ -21,6 +21,7 @@ from ehmc_stan.core.errors import EhmcError, warn
 from ehmc_stan.core.files import atomic_path
 from ehmc_stan.core.messages import name_flagged
 from ehmc_stan.core.reporter import Reporter
+from ehmc_stan.core.validation import LARGEST_COUNT
 from ehmc_stan.diagnostics.ess import BLOCK_VALUES
 from ehmc_stan.results.csv_columns import Columns, all_columns
 
@@ -32,8 +33,10 @@ LONGEST_NAME = 100
 _MAKERS = {
     "ehmc": "empirical HMC, which is not NUTS. It has no tree, so treedepth__ is 0, and no warm-up",
     "nuts": "Stan's NUTS. Its warm-up is not in this file",
+    "laplace": "the Laplace approximation, and not from the posterior",
     "fixed_param": "no sampler. These are generated quantities of earlier draws",
 }
+_FURTHER = {"ehmc": {"sampler_t": "eHMC"}, "laplace": {"approximation": "laplace"}}
 
 
 def _plain_name(posterior: xr.Dataset) -> str:
@@ -48,6 +51,8 @@ def _engine(groups: Mapping[str, xr.Dataset]) -> str:
             "This is not a result of ehmc_stan, so the files could not say what made it."
         )
     if "sample_stats" in groups:
+        if groups["sample_stats"].attrs.get("method") == "laplace":
+            return "laplace"
         return "nuts" if "tree_depth" in groups["sample_stats"] else "ehmc"
     if "generated_quantities_seed" not in groups["posterior"].attrs:
         raise EhmcError("This result has lost its `sample_stats`, which Stan CSV files need.")
@@ -73,11 +78,13 @@ class _Run:
             "num_warmup": 1,  # CmdStanPy 1.3 refuses 0
             "save_warmup": False,
             "thin": thin,
-            "algorithm": "fixed_param" if self.engine == "fixed_param" else "hmc",
+            "algorithm": "hmc" if self.engine in ("ehmc", "nuts") else "fixed_param",
         }
-        if self.engine != "fixed_param":
-            self.sample |= {"engine": self.engine, "max_depth": 10, "metric": "unit_e"}
-        self.seed = int(_number(self.attrs, "seed", 0))
+        if self.sample["algorithm"] == "hmc":
+            # CmdStanPy requires a depth. Where there is no tree, or none is known, it has no limit.
+            depth = int(_number(self.attrs, "max_treedepth", LARGEST_COUNT))
+            self.sample |= {"engine": self.engine, "max_depth": depth, "metric": "unit_e"}
+        self.seed = int(_number(self.attrs, "model_seed", _number(self.attrs, "seed", 0)))
 
     def file_name(self, chain: int) -> str:
         return f"{self.name}-{chain + 1:0{len(str(self.chains))}}.csv"
@@ -103,10 +110,12 @@ class _Run:
             yield f"# The run gave warnings ({count}), which the result holds."
         yield from (f"# stan_version_{part} = {number}" for part, number in LAYOUT.items())
         yield from (f"# model = {self.name}_model", "# method = sample", "#   sample")
-        yield from (f"#     {name} = {str(value).lower()}" for name, value in self.sample.items())
+        # rstan reads no "false", and takes any engine but its static one for NUTS.
+        settings = self.sample | {"save_warmup": 0} | _FURTHER.get(self.engine, {})
+        yield from (f"#     {name} = {value}" for name, value in settings.items())
         yield from (f"# id = {chain + 1}", "# random", f"#   seed = {self.seed}")
         yield ",".join(name for columns in self.columns for name in columns.names)
-        if self.engine != "fixed_param":
+        if self.sample["algorithm"] == "hmc":
             yield "# Adaptation terminated"
             yield f"# Step size = {self.columns[2].values[chain].mean():.6g}"
             yield "# No free parameters for unit metric"

@@ -22,6 +22,7 @@ from ehmc_stan.results.labels import SAMPLE_DIMS
 
 Variables = dict[str, NDArray[Any]]
 
+TABLE_SUFFIXES = (".csv", ".tsv")
 _APPROXIMATIONS = ("optimize", "laplace", "variational", "pathfinder")
 
 
@@ -29,12 +30,14 @@ class EarlierFit(NamedTuple):
     """Each variable as (chain, draw, ...), the seed if it is known, and the groups of a result.
 
     `approximate` says that it is known to come from an optimizer or a variational method.
+    `gaps` has the error for each variable of which a table lacks a value.
     """
 
     variables: Variables
     seed: int | None
     groups: Mapping[str, xr.Dataset]
     approximate: bool
+    gaps: Mapping[str, str]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -45,8 +48,9 @@ class EarlierFit(NamedTuple):
 def read_fit(fit: Any, argument: str) -> EarlierFit:
     """`argument` names the fit in messages."""
     groups: dict[str, xr.Dataset] = {}
-    approximate = False
+    approximate, gaps, found_in = False, dict[str, str](), ""
     if isinstance(fit, str | os.PathLike):
+        found_in = "" if Path(fit).expanduser().is_file() else os.fspath(fit)
         fit = _csv_files(fit, argument) or read_netcdf(fit)
     if hasattr(fit, "stan_variables"):
         variables, seed = _of_cmdstanpy(fit, argument), _seed_of_cmdstanpy(fit)
@@ -54,18 +58,23 @@ def read_fit(fit: Any, argument: str) -> EarlierFit:
     elif (
         isinstance(fit, list | tuple) and fit and all(isinstance(f, str | os.PathLike) for f in fit)
     ):
-        variables, settings = read_stan_csv(fit)
-        seed, approximate = settings.get("seed"), settings.get("method") in _APPROXIMATIONS
+        variables, settings, gaps = read_stan_csv(fit, found_in)
+        seed = settings.get("seed")
+        approximate = settings.get("approximation", settings.get("method")) in _APPROXIMATIONS
     else:
         posterior = _posterior(fit, argument)
         with suppress(EhmcError):
             groups = groups_of(fit)
         variables = _of_dataset(posterior)
-        seed = groups.get("sample_stats", posterior).attrs.get("seed")
+        attrs = groups.get("sample_stats", posterior).attrs
+        seed, approximate = (
+            attrs.get("model_seed", attrs.get("seed")),
+            attrs.get("method") == "laplace",
+        )
     if not variables or any(0 in array.shape[:2] for array in variables.values()):
         raise EhmcError(f"`{argument}` holds no draws.")
     known_seed = int(str(seed)) if str(seed).isdigit() else None
-    return EarlierFit(variables, known_seed, groups, approximate)
+    return EarlierFit(variables, known_seed, groups, approximate, gaps)
 
 
 def _posterior(fit: Any, argument: str) -> xr.Dataset:
@@ -125,7 +134,7 @@ def _csv_files(given: str | os.PathLike[str], argument: str) -> list[str]:
     elif not path.exists() and "*" in str(path):
         files = glob(str(path))  # noqa: PTH207 (the pattern may be absolute)
     else:
-        return [os.fspath(given)] if path.suffix.lower() == ".csv" else []
+        return [os.fspath(given)] if path.suffix.lower() in TABLE_SUFFIXES else []
     if not files:
         raise EhmcError(f"`{argument}` is '{os.fspath(given)}', where there is no CSV file.")
     return sorted(files, key=_natural_order)

@@ -30,6 +30,7 @@ class Labels:
     log_likelihood: Any = USUAL_LOG_LIKELIHOOD
     posterior_predictive: Any = None
     observed_data: Any = None
+    log_prior: Any = None
 
 
 class Entry(NamedTuple):
@@ -118,6 +119,7 @@ def _group_members(labels: Labels, variables: Mapping[str, Variable]) -> dict[st
         "posterior_predictive": _selection(
             labels.posterior_predictive, "posterior_predictive", variables
         ),
+        "log_prior": _selection(labels.log_prior, "log_prior", variables),
     }
     moved = {source for names in chosen.values() for source in names.values()}
     kept = [name for name, v in variables.items() if name not in moved or v.block == "parameters"]

@@ -148,6 +148,8 @@ def checked_groups(result: Any) -> dict[str, xr.Dataset]:
         raise EhmcError(
             "This is not a result of ehmc_stan.sample: its `sample_stats` are not ours."
         )
+    if attrs.get("method") == "laplace":
+        raise EhmcError("This is a result of ehmc_stan.laplace_sample, which has run no sampler.")
     if attrs["format_version"] > FORMAT_VERSION:
         raise EhmcError(
             f"This result has format version {attrs['format_version']}, and this ehmc_stan reads "

@@ -18,6 +18,7 @@ PARTS = {
     "overhead": "a leapfrog step, a second thread, start-up and compilation",
     "runtime": "the cost of parsing and checking a program, and of loading data",
     "evidence": "log_evidence on ten models with exact answers, beside a Gaussian proposal",
+    "folds": "loo and cross_validate against exact answers and refits, and their cost",
     "long": "min_ess on the suite and its bias, and checkpoints under SIGKILL",
     "cluster": "two workers against one, the serial share, and what a refit saves",
 }
@@ -46,13 +47,14 @@ def main(arguments: list[str] | None = None) -> None:
     parser = _parser()
     chosen = parser.parse_args(arguments)
     part, checkout, folder = chosen.part, chosen.posteriordb, chosen.output
-    if part in ("suite", "large", "sweep", "runtime", "long") and checkout is None:
+    if part in ("suite", "large", "sweep", "runtime", "long", "folds") and checkout is None:
         parser.error(f"{part} needs --posteriordb")
     from bench import (
         ablation,
         cluster,
         evidence,
         hard,
+        held_out,
         large,
         long_runs,
         overhead,
@@ -85,6 +87,7 @@ def main(arguments: list[str] | None = None) -> None:
         "overhead": lambda: overhead.overhead(checkout),
         "runtime": lambda: runtime.runtime(checkout),
         "evidence": lambda: evidence.evidence(seeds, chosen.only),
+        "folds": lambda: held_out.held_out(checkout, seeds, chosen.only),
         "long": lambda: long_runs.long_runs(checkout, chosen.seed, chosen.only),
         "cluster": cluster.cluster,
     }[part]()

@@ -5,7 +5,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
-from conformance import ablation, comparison, functions, posteriors
+from conformance import ablation, comparison, functions, optima, posteriors
 from conformance.generator import Generated, generate
 from conformance.oracle import Case, Oracle, Reference
 from conformance.ours import SECONDS, Worker
@@ -42,6 +42,9 @@ def _parser() -> argparse.ArgumentParser:
     database = commands.add_parser("posteriordb", parents=[many], help="posteriordb's models")
     database.add_argument("checkout", type=Path, help="a checkout of stan-dev/posteriordb")
     database.add_argument("--only", nargs="+", metavar="MODEL")
+    modes = commands.add_parser("optima", parents=[shared], help="densities, optima and Laplace")
+    modes.add_argument("checkout", type=Path, help="a checkout of stan-dev/posteriordb")
+    modes.add_argument("--only", nargs="+", metavar="POSTERIOR")
     files = commands.add_parser("files", parents=[many], help="NAME.stan, with any NAME.data.json")
     files.add_argument("programs", type=Path, nargs="+")
     smaller = commands.add_parser("shrink", parents=[shared], help="cut failing programs down")
@@ -83,6 +86,10 @@ def _shrink(program: Generated, oracle: Oracle, worker: Worker, folder: Path) ->
 
 def main(arguments: list[str] | None = None) -> int:
     chosen = _parser().parse_args(arguments)
+    if chosen.command == "optima":
+        return optima.compare(
+            chosen.checkout, chosen.cmdstan, chosen.output / "optima", chosen.only
+        )
     oracle = Oracle(chosen.cmdstan, notify=lambda text: print(text, file=sys.stderr, flush=True))
     if chosen.command == "functions":
         return functions.run(chosen, oracle)

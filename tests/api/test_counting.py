@@ -10,7 +10,7 @@ import pytest
 from programs import SHIFTED_DATA, sample
 
 import ehmc_stan
-from bench import simulated, synthetic
+from bench import conjugate, simulated, synthetic
 from ehmc_stan import Settings
 from ehmc_stan.model import embedded
 from ehmc_stan.model.library import Handle
@@ -131,3 +131,13 @@ def test_a_discarded_run_is_counted_as_calibration(calls, tmp_path):
 
     with pytest.warns(ehmc_stan.EhmcWarning, match="R-hat is above"):
         ehmc_stan.sample(program, seed=1, backend="embedded", calibration=narrow)
+
+
+def test_cross_validation_counts_the_evaluations_of_every_folds_model(calls):
+    case = conjugate.hierarchy(1, 4, 6, 2.0, (9.0,))
+    fit, _ = sample(case.program, case.data)
+    before = next(calls) + 1
+    found = ehmc_stan.cross_validate(
+        case.program, case.data, fit, folds="group", seed=1, backend="embedded"
+    )
+    assert found.evaluations == next(calls) - before

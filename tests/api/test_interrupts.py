@@ -10,6 +10,7 @@ import pytest
 from programs import SHIFTED_DATA, same_draws, sample
 
 import ehmc_stan
+from bench import conjugate
 from bench.problem import MODELS
 from ehmc_stan import SamplingInterrupted, Settings
 from ehmc_stan.api import resources
@@ -91,3 +92,10 @@ def test_during_the_check_the_whole_run_is_kept(monkeypatch):
     with pytest.raises(ehmc_stan.SamplingInterrupted) as caught:
         ehmc_stan.sample(MODELS / "bernoulli.stan", MODELS / "bernoulli.json", seed=1)
     assert caught.value.idata["posterior"]["theta"].shape == (4, 1000)
+
+
+def test_cross_validation_stops_among_its_folds(interrupt):
+    case = conjugate.hierarchy(1, 6, 8, 1.5)
+    job = case.program, case.data, sample(case.program, case.data)[0]
+    stop = interrupt("Scoring", ehmc_stan.cross_validate, *job, folds="group", backend="embedded")
+    assert stop.idata is None

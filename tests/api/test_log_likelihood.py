@@ -1,5 +1,8 @@
-"""The warning about NaN in the pointwise log likelihood."""
+"""The warning about NaN in the pointwise log likelihood, and the group of the log prior."""
 
+from pathlib import Path
+
+import arviz as az
 import numpy as np
 import pytest
 from programs import sample
@@ -53,3 +56,16 @@ def test_a_block_that_fails_keeps_its_one_warning(write_model, condition):
 def test_infinite_and_empty_values_are_no_nan(write_model):
     code = "vector[2] a = [negative_infinity(), positive_infinity()]'; vector[0] b;"
     assert sample(write_model(PROGRAM % ("", code)), log_likelihood=["a", "b"])[1] == []
+
+
+@pytest.mark.usefixtures("no_cmdstan")
+def test_the_log_prior_gets_its_group_when_asked_for(write_model, tmp_path):
+    program = write_model("""parameters { real mu; }
+        transformed parameters { real lprior = normal_lpdf(mu | 0, 0.3); }
+        model { target += lprior; [3, 4] ~ normal(mu, 1); } generated quantities {
+          vector[2] log_lik = [normal_lpdf(3 | mu, 1), normal_lpdf(4 | mu, 1)]'; }""")
+    assert "lprior" in sample(program)[0]["posterior"]
+    result, _ = sample(program, log_prior="lprior", compare_nuts=True)
+    assert "lprior" in result["nuts_log_prior"] and "lprior" not in result["posterior"]
+    assert az.psense(result)["mu"] > 0.1
+    assert ",mu,lprior," in Path(ehmc_stan.write_stan_csv(result, tmp_path / "csv")[0]).read_text()

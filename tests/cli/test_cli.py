@@ -7,12 +7,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from click.testing import CliRunner
 from programs import BERNOULLI, BERNOULLI_DATA, same_draws, sample
 from scipy import special
 
 import ehmc_stan
+from bench import conjugate
 from ehmc_stan import cli
 from ehmc_stan.results.files import read_netcdf
 
@@ -132,3 +134,34 @@ def test_a_fit_is_carried_on_from_its_file():
     value = float(run("log-evidence", *JOB, "fit.nc").stdout.split()[2])
     ones = sum(json.loads(BERNOULLI_DATA.read_text())["y"])
     assert value == pytest.approx(special.betaln(1 + ones, 13 - ones), abs=0.01)
+
+
+def test_the_data_may_follow_the_program_in_every_command():
+    case, quiet = conjugate.hierarchy(1, 4, 3, 1.0), ("--seed", 1, "--backend", "embedded")
+    Path("data.json").write_text(json.dumps(case.data, default=lambda array: array.tolist()))
+    Path("folds.txt").write_text("a\nb\n" * 6)
+    job = case.program, "data.json"
+    assert run("sample", *job, "-o", "fit.nc", *quiet).exit_code == 0
+    for words, text in (
+        (("loo", "-o", "scores.csv"), "elpd_loo"),
+        (("cross-validate", "--folds", "folds.txt"), "Monte Carlo error"),
+        (("cross-validate", "--folds", 3), "Monte Carlo error"),
+        (("log-evidence",), "standard error"),
+        (("generate-quantities",), "Chains: 4"),
+    ):
+        done = run(*words, *job, "fit.nc", *quiet)
+        assert done.exit_code == 0 and text in done.stdout, done.output
+    assert pd.read_csv("scores.csv")["elpd"].to_numpy() == pytest.approx(case.exact(), abs=0.3)
+    assert run("sample", *job, "--data", "data.json").exit_code == 2
+    assert "The fit must follow" in run("loo", *job).stderr
+
+
+def test_an_optimum_is_saved_and_its_density_printed():
+    best = run("optimize", *JOB, "-o", "best.json")
+    assert "converged    yes" in best.stdout
+    assert json.loads(Path("best.json").read_text())["theta"] == pytest.approx(0.2)
+    lines = run("log-density", *JOB, "--at", "best.json", "--no-jacobian").stdout.splitlines()
+    value, slope = (float(line.split()[-1]) for line in lines)
+    assert f"{value:.6f}" in best.stdout and slope == pytest.approx(0, abs=1e-5)
+    assert "Pareto k" in run("laplace-sample", *JOB, "--draws", 500, "-o", "rough.nc").stdout
+    assert read_netcdf("rough.nc")["posterior"].sizes["draw"] == 500

@@ -130,7 +130,7 @@ def test_other_files_in_the_folder_and_bad_arguments_are_named(result, tmp_path)
 
 def test_a_result_of_the_first_release_is_written_too(tmp_path):
     path = next((Path(__file__).parents[1] / "fixtures" / "version_1").glob("result*.nc"))
-    variables, _ = read_stan_csv(write_stan_csv(path, tmp_path))
+    variables = read_stan_csv(write_stan_csv(path, tmp_path)).variables
     for name, array in groups_of(az.from_netcdf(path))["posterior"].items():
         np.testing.assert_array_equal(variables[name], array)
 

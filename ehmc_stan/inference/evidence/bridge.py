@@ -60,6 +60,13 @@ def _solve(own: Floats, drawn: Floats, log_odds: float) -> tuple[float, Floats, 
     return float(value), _relative(first), _relative(second)
 
 
+def bridge_chains(own: Floats, drawn: Floats) -> Estimate:
+    """Do as `bridge` does, where the proposal's points are Markov chains too."""
+    value, *terms = _solve(own, drawn, math.log(_effective(own) / _effective(drawn)))
+    variance = sum(each.var() / _effective(each) for each in terms)
+    return Estimate(value, math.sqrt(variance), min(t.size / np.mean(t**2) for t in terms))
+
+
 def bridge(own: Floats, drawn: Floats) -> Estimate:
     """Estimate from log ratios of the unnormalized density to the proposal's.
 

@@ -30,6 +30,8 @@ PROBES = 48
 FEWEST_SETS = 16
 # The fewest evaluations that leave room for those checks and for sets of 16 points.
 FEWEST_EVALUATIONS = 400
+# With a sum that rests on fewer draws, the estimate of its error is too rough to rely on.
+LEAST_OVERLAP = 50
 
 
 def _scored(runner: Runner, positions: Floats) -> ScoredPoints:

@@ -15,7 +15,7 @@ STANDARD_ERRORS = 7.0
 
 WARNING = (
     "The draws do not seem to be of this program with these data: the gradients of its density do "
-    "not balance at them. Unless the density has a wall or a step, the evidence is wrong. Sample "
+    "not balance at them. Unless the density has a wall or a step, the result is wrong. Sample "
     "again."
 )
 
