@@ -32,8 +32,9 @@ from ehmc_stan.model.variants import Density, density_of
 from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.results.labels import USUAL_LOG_LIKELIHOOD, Labels, check_labels
 
-# The starts of a search, which miss a basin that holds a third of them once in 25.
-STARTS = 8
+# The starts of a search, which miss a basin that holds a third of them once in 25, and those where
+# they reach several optima.
+STARTS, MOST_STARTS = 8, 48
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,15 +119,15 @@ def _search(
     are_given = not (request.inits is None or isinstance(request.inits, int | float))
     listed = len(request.inits) if isinstance(request.inits, list | tuple) else 1
     count = max(listed, STARTS if starts is None else validation.whole(1)("starts", starts))
-    points = initial_points(model, request.inits, count, np.random.default_rng(request.seed))
+    most = MOST_STARTS if starts is None and not are_given else count
+    points = initial_points(model, request.inits, most, np.random.default_rng(request.seed))
+    points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
     iterations = None if iterations is None else validation.whole(1)("iter", iterations)
     while True:
         density, evaluations = density_of(model, True, jacobian)
         with _threads(resources).runner(model) as runner:
             resources.reporter.stage("Optimizing")
-            peak, highest = optima.search(
-                runner, density, np.unique(points, axis=0), are_given, iterations
-            )
+            peak, highest = optima.search(runner, density, points, count, are_given, iterations)
         model.evaluations = runner.evaluations + evaluations
         # Far out, where a search without an end stops, the two evaluations round differently.
         is_typical = peak.has_converged and not peak.at_bounds.any()
@@ -171,7 +172,7 @@ def optimize(
             likelihood estimate. True for the mode on the unconstrained scale.
         seed: Fixes the starts and the generated quantities.
         inits: Where the climbs start. Parameters that it leaves out start at random.
-        starts: The number of starts, 8 by default. Equal ones count once.
+        starts: Their number. By default it is 8, or 48 if those reach several optima.
         iter: The most iterations of L-BFGS from each start. By default it goes on while it gains,
             for up to 10,000 evaluations.
         backend: What evaluates the model.

@@ -204,7 +204,7 @@ class Pipeline:
         try:
             chains, draws, width = run.draws.values.shape
             rows = run.draws.values.reshape(chains * draws, width)
-            has_suffered = run.causes or run.draws.stats["diverging"].any()
+            has_suffered = len(progress.divergences) or run.draws.stats["diverging"].any()
             if has_suffered and not any("<lower=0>" in cause for cause in run.causes):
                 hint, evaluations = missing_bounds(self.model, rows)
                 self.causes = (hint, *run.causes) if hint else run.causes

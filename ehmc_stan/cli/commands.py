@@ -194,7 +194,7 @@ def cross_validate(output: str | None, fit: tuple[str, ...], **arguments: Any) -
 @click.option("-o", "--output", metavar="FILE.json", help="Save the values, as for --inits.")
 @options(*OF_A_MODEL, DATA, INITS, ROWS)
 @click.option("--jacobian", is_flag=True, help="Find the mode on the unconstrained scale.")
-@click.option("--starts", type=int, metavar="N", help="The number of starts. Default: 8.")
+@click.option("--starts", type=int, metavar="N", help="The number of starts. Default: 8 to 48.")
 @click.option("--iter", type=int, metavar="N", help="The most iterations from each start.")
 def optimize(
     data_file: str | None, output: str | None, summary_rows: int, **arguments: Any

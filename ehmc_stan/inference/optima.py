@@ -211,19 +211,31 @@ def _from_start(
 
 
 def search(
-    runner: Runner, density: Density, starts: Floats, are_given: bool, iterations: int | None
+    runner: Runner,
+    density: Density,
+    starts: Floats,
+    first: int,
+    are_given: bool,
+    iterations: int | None,
 ) -> tuple[Peak, Peak]:
     """Give the highest optimum, or the highest end if there is none, and then that end.
 
+    Starts after the `first` few are used if those reach optima of different heights.
     `iterations` limits those of each start's climb.
     """
     model = runner.model
     if not model.dimension:
         none, empty = np.empty(0, bool), np.empty(0)
         return (Peak(empty, density(empty)[0], empty, 0.0, none, none),) * 2
-    ends = runner.map(
-        on_density, [(density, _from_start, s, are_given, iterations) for s in starts]
-    )
+
+    def climbs(some: Floats) -> list[Ends]:
+        jobs = [(density, _from_start, start, are_given, iterations) for start in some]
+        return runner.map(on_density, jobs)
+
+    ends = climbs(starts[:first])
+    heights = [end.log_densities[0] for end in ends if end.endings[0] == lbfgs.CONVERGED]
+    if heights and np.ptp(heights) > 1 and len(starts) > first:
+        ends += climbs(starts[first:])
     ends = sorted((e for e in ends if e.endings[0]), key=lambda end: -end.log_densities[0])
     if not ends:
         reason = explain(model, starts[0]) or "the density is not finite"

@@ -22,6 +22,7 @@ def test_the_exports_are_the_public_interface():
         *("Calibration", "Settings", "FlowSettings", "Particles", "Proposal", "__version__"),
         *("EhmcError", "EhmcWarning", "SamplingInterrupted"),
         *("generate_quantities", "log_evidence", "Evidence", "write_stan_csv"),
+        *("loo", "cross_validate", "Model", "optimize", "Optimum", "laplace_sample"),
     }
     assert all(getattr(ehmc_stan, name) for name in ehmc_stan.__all__)
     assert not hasattr(ehmc_stan, "smaple")

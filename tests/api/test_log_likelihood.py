@@ -67,5 +67,5 @@ def test_the_log_prior_gets_its_group_when_asked_for(write_model, tmp_path):
     assert "lprior" in sample(program)[0]["posterior"]
     result, _ = sample(program, log_prior="lprior", compare_nuts=True)
     assert "lprior" in result["nuts_log_prior"] and "lprior" not in result["posterior"]
-    assert az.psense(result)["mu"] > 0.1
+    assert (az.psens if az.__version__.startswith("0.") else az.psense)(result)["mu"] > 0.1
     assert ",mu,lprior," in Path(ehmc_stan.write_stan_csv(result, tmp_path / "csv")[0]).read_text()

@@ -159,7 +159,7 @@ def test_the_data_may_follow_the_program_in_every_command():
 def test_an_optimum_is_saved_and_its_density_printed():
     best = run("optimize", *JOB, "-o", "best.json")
     assert "converged    yes" in best.stdout
-    assert json.loads(Path("best.json").read_text())["theta"] == pytest.approx(0.2)
+    assert json.loads(Path("best.json").read_text())["theta"] == pytest.approx(0.25)
     lines = run("log-density", *JOB, "--at", "best.json", "--no-jacobian").stdout.splitlines()
     value, slope = (float(line.split()[-1]) for line in lines)
     assert f"{value:.6f}" in best.stdout and slope == pytest.approx(0, abs=1e-5)

@@ -147,6 +147,7 @@ def test_arviz_compares_and_plots_the_results(outliers):
         },
     ],
 )
+@pytest.mark.filterwarnings("ignore:The embedded runtime's optimizer changes")
 def test_the_log_likelihood_may_be_written_in_any_way(of_mean, parts):
     elpd = ehmc_stan.loo(*of_mean(**parts), **QUIET)
     assert elpd.method_i.values.flat[-1] == "moment matching"

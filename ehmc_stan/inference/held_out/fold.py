@@ -29,6 +29,9 @@ from ehmc_stan.storage.calibration import Calibration
 
 # Beyond this variance of a fold's log likelihood, which is WAIC's own limit, a low k may be luck.
 LARGEST_VARIANCE = 0.4
+# Where a Gaussian's weights have the shape k, the third moment of their logarithms is k³. That
+# needs no luck in the far tail, so it must show a shape below this too.
+MILD_K = 0.6
 
 
 @dataclass
@@ -94,6 +97,12 @@ def _evidence(
     return estimate_evidence(runner, positions, densities, sampler, budget, rng, Reporter())
 
 
+def _particles(positions: Floats, log_weights: Floats) -> Particles:
+    """Temper the weights, so that a quarter of the points count."""
+    beta = tempering(log_weights, len(log_weights) / 4)
+    return Particles(positions, normalized(tempered(log_weights, beta)))
+
+
 @dataclass(eq=False)
 class Fold:
     """Some observations that are left out together. Unless `is_pointwise`, they are scored as one.
@@ -124,7 +133,8 @@ class Fold:
 
     def settle(self) -> None:
         """Go on to dearer methods until the fold's mass is reliable, and what scores can be."""
-        is_mild = self.fit.terms[self.observations].sum(axis=0).var() < LARGEST_VARIANCE
+        logs = -self.fit.terms[self.observations].sum(axis=0)
+        is_mild = logs.var() < LARGEST_VARIANCE and np.mean((logs - logs.mean()) ** 3) < MILD_K**3
         if is_mild and self.scores.has_mass and self.scores.reliable.all():
             return
         try:
@@ -160,6 +170,18 @@ class Fold:
         ):
             self.scores = scores
 
+    def sample_afresh(self) -> None:
+        """Refit a fold whose scores are reliable, but too rough in their sum."""
+        earlier, self._is_final = (self.scores, self.doubt), True
+        with (
+            suppress(NoFoldModelError, DensityError),
+            self.fit.without(self.observations) as runner,
+        ):
+            logs = -self.fit.terms[self.observations].sum(axis=0)
+            self.scores = self._refitted(runner, _particles(self.fit.flat, logs))
+        if self.doubt:
+            self.scores, self.doubt = earlier
+
     def _would_gain(self, scores: Scores) -> bool:
         """Tell whether the other draws could make the mass reliable, or else another score."""
         assert self._matching
@@ -187,8 +209,7 @@ class Fold:
         # A map that has run off leaves worse starts than the fit's own draws.
         if not np.isfinite(log_weights).all():
             positions, log_weights = fit.flat, -fit.terms[self.observations].sum(axis=0)
-        weights = tempered(log_weights, tempering(log_weights, len(log_weights) / 4))
-        return scores, Particles(positions, normalized(weights))
+        return scores, _particles(positions, log_weights)
 
     def _refitted(self, runner: Runner, particles: Particles) -> Scores:
         if not (fit := self.fit).may_refit:

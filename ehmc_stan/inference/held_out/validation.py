@@ -11,7 +11,7 @@ from ehmc_stan.core.arrays import Floats, Integers
 from ehmc_stan.core.messages import name_flagged
 from ehmc_stan.core.reporter import Reporter
 from ehmc_stan.inference.held_out.fold import Fit, Fold
-from ehmc_stan.inference.held_out.scores import FAILED, LARGEST_ERROR, variance_of_mean
+from ehmc_stan.inference.held_out.scores import FAILED, LARGEST_ERROR, REFIT, variance_of_mean
 
 # Folds are improved until they give the total this error, so that it is seldom off by 1.
 TOTAL_ERROR = 0.3
@@ -116,6 +116,9 @@ def score_folds(
         reporter.update(len(folds))
     reporter.stage("Refining the scores")
     _improve_total(folds)
+    for fold in (each for each in folds if each.is_pointwise and each.scores.has_mass):
+        if fold.scores.method != REFIT and _error([fold]) > TOTAL_ERROR:
+            fold.sample_afresh()
     values, errors, shapes, first_shapes = np.zeros((4, count))
     points, variance = Points(values, errors, np.empty(count, object), shapes, first_shapes), 0.0
     for fold in folds:
