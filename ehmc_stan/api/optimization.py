@@ -33,7 +33,7 @@ from ehmc_stan.parallel.tasks import Runner
 from ehmc_stan.results.labels import USUAL_LOG_LIKELIHOOD, Labels, check_labels
 
 # The starts of a search, which miss a basin that holds a third of them once in 25, and those where
-# they reach several optima.
+# they cost little or reach several optima.
 STARTS, MOST_STARTS = 8, 48
 
 
@@ -172,7 +172,7 @@ def optimize(
             likelihood estimate. True for the mode on the unconstrained scale.
         seed: Fixes the starts and the generated quantities.
         inits: Where the climbs start. Parameters that it leaves out start at random.
-        starts: Their number. By default it is 8, or 48 if those reach several optima.
+        starts: Their number. By default it is 8, or 48 if those cost little or disagree.
         iter: The most iterations of L-BFGS from each start. By default it goes on while it gains,
             for up to 10,000 evaluations.
         backend: What evaluates the model.

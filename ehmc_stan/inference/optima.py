@@ -220,7 +220,7 @@ def search(
 ) -> tuple[Peak, Peak]:
     """Give the highest optimum, or the highest end if there is none, and then that end.
 
-    Starts after the `first` few are used if those reach optima of different heights.
+    Starts after the `first` few are used if those cost little, or reach different optima.
     `iterations` limits those of each start's climb.
     """
     model = runner.model
@@ -232,9 +232,10 @@ def search(
         jobs = [(density, _from_start, start, are_given, iterations) for start in some]
         return runner.map(on_density, jobs)
 
-    ends = climbs(starts[:first])
+    before, ends = runner.evaluations, climbs(starts[:first])
     heights = [end.log_densities[0] for end in ends if end.endings[0] == lbfgs.CONVERGED]
-    if heights and np.ptp(heights) > 1 and len(starts) > first:
+    is_cheap = (runner.evaluations - before) * len(starts) / first < MOST_EVALUATIONS / 2
+    if len(starts) > first and (is_cheap or (heights and np.ptp(heights) > 1)):
         ends += climbs(starts[first:])
     ends = sorted((e for e in ends if e.endings[0]), key=lambda end: -end.log_densities[0])
     if not ends:
