@@ -266,4 +266,5 @@ def _validate(given: Mapping[str, Any], folds: Any) -> Any:
         raise SamplingInterrupted("Interrupted during cross-validation.") from None
     warn(*found.warnings)
     elpd = _elpd(fit, found, labels, request.seed)
-    return as_elpd_data(elpd, _observations(variable, stored.get(name)), bool(issued_warnings()))
+    is_doubtful = any("The result is right" not in text for text in issued_warnings())
+    return as_elpd_data(elpd, _observations(variable, stored.get(name)), is_doubtful)

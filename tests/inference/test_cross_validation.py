@@ -1,5 +1,6 @@
 """`loo` and `cross_validate`, against exact answers. It uses arviz, on both its lines."""
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import arviz as az
@@ -147,8 +148,9 @@ def test_arviz_compares_and_plots_the_results(outliers):
         },
     ],
 )
-@pytest.mark.filterwarnings("ignore:The embedded runtime's optimizer changes")
 def test_the_log_likelihood_may_be_written_in_any_way(of_mean, parts):
+    # The runtime's optimizer gets the last program's output wrong, which its check mends.
+    warnings.filterwarnings("ignore", "The embedded runtime's optimizer changes")
     elpd = ehmc_stan.loo(*of_mean(**parts), **QUIET)
     assert elpd.method_i.values.flat[-1] == "moment matching"
     assert_exact(elpd, exact_for_mean().reshape(elpd.mcse_i.shape))
