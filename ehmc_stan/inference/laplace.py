@@ -59,10 +59,10 @@ def approximate(
     z = rng.standard_normal((draws, len(root)))
     positions = peak.position + linalg.solve_triangular(root, z.T).T
     densities, proposals = evaluate(runner, positions).log_densities, -(z * z).sum(axis=1) / 2
-    _, _, (shape,), (shortfall,), _ = psis.smooth((densities - proposals)[None])
+    _, _, (shape,), (bias,), _ = psis.smooth((densities - proposals)[None])
     efficiency, warnings = effective_size(densities - proposals) / draws, []
     # Nearly equal weights can have any shape, so a heavy tail counts only if it holds some mass.
-    is_heavy = shape > psis.GOOD_K and 1 - LEAST_EFFICIENCY < 3 * shortfall < np.inf
+    is_heavy = shape > psis.GOOD_K and 1 - LEAST_EFFICIENCY < 3 * bias < np.inf
     if efficiency < LEAST_EFFICIENCY or is_heavy:
         warnings.append(
             "The Laplace approximation fits this posterior poorly: its importance weights have a "

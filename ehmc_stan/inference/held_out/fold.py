@@ -121,10 +121,14 @@ class Fold:
     _is_final: bool = False
 
     def __post_init__(self) -> None:
-        terms = self.fit.terms[self.observations]
-        log_weights, each = -terms.sum(axis=0), terms if self.is_pointwise else None
-        self.scores = weighted_scores(scoring.IMPORTANCE, log_weights, each, self.fit.shape)
+        terms = self.fit.terms[self.observations] if self.is_pointwise else None
+        self.scores = weighted_scores(scoring.IMPORTANCE, -self._held_out, terms, self.fit.shape)
         self.first_shape = self.scores.mass_shape
+
+    @property
+    def _held_out(self) -> Floats:
+        """Its log likelihood at each of the fit's draws."""
+        return np.asarray(self.fit.terms[self.observations].sum(axis=0))
 
     @property
     def can_improve(self) -> bool:
@@ -133,7 +137,7 @@ class Fold:
 
     def settle(self) -> None:
         """Go on to dearer methods until the fold's mass is reliable, and what scores can be."""
-        logs = -self.fit.terms[self.observations].sum(axis=0)
+        logs = -self._held_out
         is_mild = logs.var() < LARGEST_VARIANCE and np.mean((logs - logs.mean()) ** 3) < MILD_K**3
         if is_mild and self.scores.has_mass and self.scores.reliable.all():
             return
@@ -177,8 +181,7 @@ class Fold:
             suppress(NoFoldModelError, DensityError),
             self.fit.without(self.observations) as runner,
         ):
-            logs = -self.fit.terms[self.observations].sum(axis=0)
-            self.scores = self._refitted(runner, _particles(self.fit.flat, logs))
+            self.scores = self._refitted(runner, _particles(self.fit.flat, -self._held_out))
         if self.doubt:
             self.scores, self.doubt = earlier
 
@@ -196,7 +199,7 @@ class Fold:
         if (matching := self._matching) is None:
             matching = self._matching = Matching(fit.draws)
             with suppress(np.linalg.LinAlgError):  # the draws then stay where they have got to
-                matching.fit(runner, fit.terms[self.observations].sum(axis=0))
+                matching.fit(runner, self._held_out)
         positions = matching.weigh_more(runner)
         if self.is_pointwise:
             self._moved_terms.append(fit.pointwise.at(fit.runner, positions, self.observations))
@@ -208,7 +211,7 @@ class Fold:
         log_weights = matching.log_weights[-len(positions) :]
         # A map that has run off leaves worse starts than the fit's own draws.
         if not np.isfinite(log_weights).all():
-            positions, log_weights = fit.flat, -fit.terms[self.observations].sum(axis=0)
+            positions, log_weights = fit.flat, -self._held_out
         return scores, _particles(positions, log_weights)
 
     def _refitted(self, runner: Runner, particles: Particles) -> Scores:
@@ -240,7 +243,7 @@ class Fold:
     def _log_mass(self, runner: Runner, run: Refit, held_out: Floats) -> Estimate:
         """Bridge the two posteriors' draws, or where they are apart, each with its own map."""
         fit = self.fit
-        whole = fit.terms[self.observations].sum(axis=0).reshape(fit.shape)
+        whole = self._held_out.reshape(fit.shape)
         direct = bridge_chains(-np.nan_to_num(held_out), -whole)
         if direct.overlap >= LEAST_OVERLAP and direct.standard_error <= LARGEST_ERROR:
             return direct
