@@ -16,6 +16,7 @@ from ehmc_stan.core import validation
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import (
     EhmcError,
+    Notice,
     SamplingInterrupted,
     each_warning_once,
     issued_warnings,
@@ -27,7 +28,7 @@ from ehmc_stan.diagnostics.advice import ESS_LIMIT
 from ehmc_stan.inference import given_draws, psis
 from ehmc_stan.inference.evidence import stein
 from ehmc_stan.inference.held_out import likelihood
-from ehmc_stan.inference.held_out.fold import Fit
+from ehmc_stan.inference.held_out.fit import Fit
 from ehmc_stan.inference.held_out.membership import COMPARED, Membership
 from ehmc_stan.inference.held_out.validation import Validation, score_folds
 from ehmc_stan.model import verification
@@ -226,11 +227,11 @@ def _scored(fit: Fit, labels: NDArray[Any] | None, reporter: Reporter) -> Valida
 
 def _elpd(fit: Fit, found: Validation, labels: NDArray[Any] | None, seed: int) -> Elpd:
     arrays = {
-        SCORES[0]: found.points.values,
-        "pareto_k": found.points.shapes,
-        "mcse_i": found.points.errors,
-        "method_i": found.points.methods.astype(str),
-        "influence_pareto_k": found.points.first_shapes,
+        SCORES[0]: found.scores.values,
+        "pareto_k": found.scores.shapes,
+        "mcse_i": found.scores.errors,
+        "method_i": found.scores.methods.astype(str),
+        "influence_pareto_k": found.first_shapes,
     }
     further = {
         "mcse": found.error,
@@ -266,5 +267,5 @@ def _validate(given: Mapping[str, Any], folds: Any) -> Any:
         raise SamplingInterrupted("Interrupted during cross-validation.") from None
     warn(*found.warnings)
     elpd = _elpd(fit, found, labels, request.seed)
-    is_doubtful = any("The result is right" not in text for text in issued_warnings())
+    is_doubtful = not all(isinstance(text, Notice) for text in issued_warnings())
     return as_elpd_data(elpd, _observations(variable, stored.get(name)), is_doubtful)

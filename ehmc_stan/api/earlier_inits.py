@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ehmc_stan.core.files import TABLE_SUFFIXES
 from ehmc_stan.model.inits import EarlierDraw
 
 # This many draws become starts, or one for each chain if that is more. They are spread over the
@@ -18,7 +19,7 @@ STARTS = 16
 def _is_fit(given: Any) -> bool:
     if isinstance(given, str | os.PathLike):
         is_folder = os.path.isdir(given)  # noqa: PTH112 (never raises)
-        return is_folder or Path(given).suffix.lower() in (".nc", ".csv", ".tsv")
+        return is_folder or Path(given).suffix.lower() in (".nc", *TABLE_SUFFIXES)
     xarray = sys.modules.get("xarray")
     if xarray and isinstance(given, Mapping):
         if isinstance(given, xarray.Dataset):

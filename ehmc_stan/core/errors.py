@@ -37,6 +37,12 @@ class EhmcWarning(UserWarning):
     """
 
 
+class Notice(str):
+    """The text of a warning that casts no doubt on the result, such as one about speed."""
+
+    __slots__ = ()
+
+
 class SamplingInterrupted(KeyboardInterrupt):
     """What `sample` and `calibrate` raise on Ctrl-C. It carries the draws already made.
 

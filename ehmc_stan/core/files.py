@@ -12,6 +12,7 @@ from ehmc_stan.core.errors import EhmcError
 from ehmc_stan.core.scratch import owned_name, remove_abandoned
 
 FilePath = str | os.PathLike[str]
+TABLE_SUFFIXES = (".csv", ".tsv")
 
 # A folder may get thousands of files, and is not searched again for each.
 _remove_abandoned_once = cache(remove_abandoned)

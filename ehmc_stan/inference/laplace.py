@@ -30,10 +30,12 @@ class Approximation(NamedTuple):
     warnings: tuple[str, ...]
 
 
-def _root(runner: Runner, density: Density, mode: Floats, scale: Floats) -> Floats:
+def _root(runner: Runner, density: Density, peak: optima.Peak) -> Floats:
     """Give the upper Cholesky factor of the precision."""
-    job = density, optima.precision_at, mode, scale, np.arange(len(mode))
-    precision, scale = runner.map(optima.on_density, [job])[0]
+    precision, scale = peak.precision, peak.scale
+    if precision is None:
+        job = density, optima.precision_at, peak.position, scale, np.arange(len(scale))
+        precision, scale = runner.map(optima.on_density, [job])[0]
     precision = np.where(np.isfinite(precision), precision, 0.0)
     try:
         return np.asarray(linalg.cholesky(precision))
@@ -55,7 +57,7 @@ def approximate(
     rng: np.random.Generator,
 ) -> Approximation:
     """The Hessian is measured on the `local` threads, and the draws are weighed on the `runner`."""
-    root = _root(local, density, peak.position, peak.scale)
+    root = _root(local, density, peak)
     z = rng.standard_normal((draws, len(root)))
     positions = peak.position + linalg.solve_triangular(root, z.T).T
     densities, proposals = evaluate(runner, positions).log_densities, -(z * z).sum(axis=1) / 2

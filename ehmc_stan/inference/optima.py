@@ -52,6 +52,7 @@ class Peak(NamedTuple):
         rise: What Newton's method promises from there.
         at_bounds: The coordinates whose parameters have reached a bound.
         flat: Those along which the density does not fall.
+        precision: Minus the Hessian, if all of it was measured.
     """
 
     position: Floats
@@ -60,6 +61,7 @@ class Peak(NamedTuple):
     rise: float
     at_bounds: Booleans
     flat: Booleans
+    precision: Floats | None = None
 
     @property
     def has_converged(self) -> bool:
@@ -164,7 +166,10 @@ def _examined(
         if evaluate_here(context, ends).log_densities.max() > value - NUDGE:
             sizes = abs(direction / scale[inside])
             flat[inside] |= sizes > sizes.max() / 10
-    return Peak(position, float(value), scale, float(score @ step) / 2, at_bounds, flat), step
+    whole = precision if len(block) == dimension else None
+    return Peak(
+        position, float(value), scale, float(score @ step) / 2, at_bounds, flat, whole
+    ), step
 
 
 def _finished(context: TaskContext, end: Ends, is_constrained: Booleans, steps: int) -> Peak:

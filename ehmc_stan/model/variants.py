@@ -47,8 +47,8 @@ def density_of(model: Model, propto: bool, jacobian: bool) -> tuple[Density, int
         return lambda position: model.gradient(position, propto, jacobian), 0
     if model.program is None:
         raise EhmcError(
-            "The embedded runtime needs a model's source to restore its constants or to leave out "
-            "its Jacobian. Pass the .stan file."
+            "To restore a model's constants or to leave out its Jacobian, the embedded runtime "
+            "needs its source. Pass the .stan file."
         )
     tree = model.program.tree if propto else with_constants(model.program.tree)
     tree = tree if jacobian else without_adjustments(tree)

@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from ehmc_stan.core.arrays import Floats
-from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.core.errors import EhmcError, Notice
 from ehmc_stan.core.request import EMBEDDED
 from ehmc_stan.language import tree as t
 from ehmc_stan.language.program import Program
@@ -48,8 +48,10 @@ def verified(model: Model) -> Model:
         model.warnings += boxed
     elif checked is model and (slow := _slow_parts(model)):
         model.warnings += (
-            f"The embedded runtime interprets {'; '.join(slow)}, which is far slower than its "
-            f"usual path. The result is right. {_FOR_SPEED}",
+            Notice(
+                f"The embedded runtime interprets {'; '.join(slow)}, which is far slower than "
+                f"its usual path. The result is right. {_FOR_SPEED}"
+            ),
         )
     return checked
 
@@ -125,8 +127,10 @@ def _cost_of_safety(model: Model, safer: Model, mismatch: Mismatch) -> tuple[str
     if safer.recipe.switches == model.recipe.switches:
         return _boxed(safer)
     return (
-        f"The embedded runtime's optimizer changes this program's {mismatch.kind}, so it was "
-        f"turned off. The result is right, but slower to make. {_FOR_SPEED}",
+        Notice(
+            f"The embedded runtime's optimizer changes this program's {mismatch.kind}, so it was "
+            f"turned off. The result is right, but slower to make. {_FOR_SPEED}"
+        ),
     )
 
 
@@ -134,8 +138,10 @@ def _boxed(model: Model) -> tuple[str, ...]:
     if not is_boxed(model.rewrites):
         return ()
     return (
-        "The embedded runtime cannot run this program's density in its usual way, so it interprets "
-        f"it, which is far slower. The result is right. {_FOR_SPEED}",
+        Notice(
+            "The embedded runtime cannot run this program's density in its usual way, so it "
+            f"interprets it, which is far slower. The result is right. {_FOR_SPEED}"
+        ),
     )
 
 

@@ -111,7 +111,7 @@ def _variables(table: Table) -> tuple[dict[str, NDArray[Any]], dict[str, str]]:
     for name, (places, is_complex) in arranged.items():
         values = table.values[:, places]
         variables[name] = values[..., 0] + 1j * values[..., 1] if is_complex else values
-        if len(missing := np.argwhere(np.isnan(values[first:]))):
+        if len(missing := np.argwhere(~np.isfinite(values[first:]))):
             row, *index = missing[0]
             cause = f"'{names[places[tuple(index)]]}' is empty or not finite"
             gaps[name] = str(table.fault(table.lines[first + row], cause))

@@ -14,6 +14,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from ehmc_stan.core.errors import EhmcError
+from ehmc_stan.core.files import TABLE_SUFFIXES
 from ehmc_stan.results.compat import groups_of
 from ehmc_stan.results.csv_columns import recorded_columns
 from ehmc_stan.results.csv_reader import read_stan_csv
@@ -22,7 +23,6 @@ from ehmc_stan.results.labels import SAMPLE_DIMS
 
 Variables = dict[str, NDArray[Any]]
 
-TABLE_SUFFIXES = (".csv", ".tsv")
 _APPROXIMATIONS = ("optimize", "laplace", "variational", "pathfinder")
 
 

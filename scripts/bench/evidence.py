@@ -28,7 +28,7 @@ def gaussian_bridge(program: Path, data: Any, result: Any, evaluations: int, see
     """
     model, fit = load_model(program, data, seed=seed, backend="embedded"), read_fit(result, "fit")
     with ThreadRunner(model) as runner:
-        rows = given_draws.parameter_rows(model, fit.variables, fit.shape, "fit")
+        rows = given_draws.parameter_rows(model, fit, "fit")
         first, second = (
             np.concatenate(h) for h in np.split(given_draws.unconstrain(runner, rows), 2, 1)
         )
@@ -36,12 +36,13 @@ def gaussian_bridge(program: Path, data: Any, result: Any, evaluations: int, see
         proposal = stats.multivariate_normal(first.mean(axis=0), np.cov(first.T), seed=seed)
         drawn = proposal.rvs(evaluations).reshape(evaluations, -1)
         theirs = evaluate(runner, drawn).log_densities - proposal.logpdf(drawn)
+        constant = dropped_constant(runner, second[:1], lp[:1])
     own = lp - proposal.logpdf(second)
     odds, value = np.log(len(own) / len(theirs)), np.median(own)
     for _ in range(ITERATIONS):
         upward = np.mean(special.expit(theirs + odds - value))
         value += np.log(upward / np.mean(special.expit(value - own - odds))) - odds
-    return float(value + dropped_constant(model, second[:1], lp[:1]))
+    return float(value + constant)
 
 
 def evidence(seeds: list[int], names: list[str]) -> None:

@@ -16,7 +16,7 @@ from scipy import special
 import ehmc_stan
 from bench import conjugate, posteriordb
 from bench.tables import geometric_mean, number, print_table
-from ehmc_stan.inference.held_out.scores import variance_of_mean
+from ehmc_stan.inference.held_out.means import variance_of_mean
 
 QUIET = {"backend": "embedded", "show_progress": False, "parallel_chains": 1}
 sample = partial(ehmc_stan.sample, **QUIET)

@@ -11,12 +11,13 @@ import pytest
 from backends import both_backends
 from matplotlib import pyplot
 from programs import sample
-from scipy import stats
+from scipy import optimize, stats
 
 import ehmc_stan
 from bench import conjugate
 from ehmc_stan import EhmcError, EhmcWarning
 from ehmc_stan.inference.held_out.matching import Matching
+from ehmc_stan.inference.held_out.steps import Bend, Tails
 
 pytestmark = pytest.mark.filterwarnings("error::ehmc_stan.EhmcWarning")
 QUIET = {"seed": 1, "backend": "embedded", "show_progress": False}
@@ -100,6 +101,33 @@ def test_whole_groups_are_left_out_by_their_labels_in_any_form():
         again = ehmc_stan.cross_validate(*job, folds=named, executor=executor, **QUIET)
     np.testing.assert_array_equal(scores(again), scores(elpd))
     assert again.evaluations == elpd.evaluations and again.fold_i[0] == "site 1"
+
+
+def test_groups_far_apart_share_anchors_and_have_an_exact_total():
+    case = conjugate.hierarchy(2, 8, 12, 3.0)
+    fit, _ = sample(case.program, case.data)
+    elpd = ehmc_stan.cross_validate(case.program, case.data, fit, folds="group", **QUIET)
+    assert_exact(elpd, case.exact(case.data["group"]))
+
+
+@pytest.mark.parametrize(
+    "step",
+    [
+        Bend(np.eye(3)[:1], np.array([[0.0, 0.4, -0.2]])),
+        Tails(np.array([[0.6, 0.8, 0.0], [0.0, 0.0, 1.0]]), 0.4),
+    ],
+)
+def test_a_step_has_its_determinant_and_its_gradient(step):
+    u, slope = np.array([0.7, -1.3, 2.1]), np.array([0.5, -1.0, 0.25])
+    jacobian = optimize.approx_fprime(u, lambda x: step.forward(x[None])[0][0])
+    assert step.forward(u[None])[1] == pytest.approx(np.linalg.slogdet(jacobian)[1], abs=1e-5)
+
+    def density(x):
+        moved, log_determinant = step.forward(x[None])
+        return (moved @ slope + log_determinant)[0]
+
+    expected = optimize.approx_fprime(u, density)
+    np.testing.assert_allclose(step.pull_back(u[None], slope[None])[0], expected, atol=1e-5)
 
 
 @pytest.mark.parametrize("folds", [None, np.arange(30) // 10])
@@ -207,6 +235,27 @@ def test_a_fold_without_which_the_posterior_is_improper_is_named(write_model, te
             program, data, sample(program, data)[0], folds=folds, **QUIET
         )
     assert elpd.warning and np.isfinite(scores(elpd)[:4]).all()
+
+
+def test_a_prior_too_vague_for_the_subtraction_gets_a_warning(write_model):
+    term = "poisson_log_lpmf(y[n] | a[g[n]])"
+    program = write_model(f"""data {{ array[4] int y; array[4] int g; }} parameters {{ vector[2] a; }}
+        model {{ a ~ normal(0, 300); for (n in 1:4) target += {term}; }}
+        generated quantities {{ vector[4] log_lik; for (n in 1:4) log_lik[n] = {term}; }}""")
+    data = {"y": [3, 5, 9, 7], "g": [1, 1, 2, 2]}
+    with pytest.warns(EhmcWarning, match="fold 1, the fold 2 may be too high"):
+        ehmc_stan.cross_validate(program, data, sample(program, data)[0], folds="g", **QUIET)
+
+
+def test_observations_that_are_predicted_almost_surely_need_no_refit(write_model):
+    term = "bernoulli_logit_lpmf(y[n] | b * x[n])"
+    program = write_model(f"""data {{ array[6] int y; vector[6] x; }} parameters {{ real b; }}
+        model {{ b ~ normal(6, 1.5); for (n in 1:6) target += {term}; }}
+        generated quantities {{ vector[6] log_lik; for (n in 1:6) log_lik[n] = {term}; }}""")
+    data = {"y": [0, 0, 0, 1, 1, 1], "x": [-3, -2, -0.2, 0.3, 2.5, 4]}
+    elpd = ehmc_stan.loo(program, data, sample(program, data)[0], **QUIET)
+    assert (elpd.influence_pareto_k > 0.7).sum() >= 3 and (elpd.method_i == "psis").all()
+    assert (scores(elpd)[[0, 1, 4, 5]] > -0.001).all()
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from ehmc_stan import EhmcError
 from ehmc_stan.inference.evidence.bridge import bridge
 from ehmc_stan.inference.evidence.constants import dropped_constant
 from ehmc_stan.model.library import StanError
+from ehmc_stan.parallel.threads import ThreadRunner
 from ehmc_stan.results.files import save_result
 from testbed import marginal
 
@@ -112,7 +113,9 @@ def test_every_dropped_constant_is_restored(write_model, statement, exact, backe
     )
     point = np.array([[0.3]])
     density = model.gradient(point[0])[0]
-    assert density + dropped_constant(model, point, np.array([density])) == pytest.approx(exact)
+    with ThreadRunner(model) as runner:
+        constant = dropped_constant(runner, point, np.array([density]))
+    assert density + constant == pytest.approx(exact)
 
 
 def test_constants_that_cannot_be_restored_are_refused(write_model):

@@ -1,22 +1,19 @@
 """The constant by which Stan's log density falls short of the model's own."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from scipy.special import gammaln
 
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.errors import EhmcError
-from ehmc_stan.core.request import EMBEDDED
-from ehmc_stan.language.printing import show
-from ehmc_stan.language.rewrites.normalized import with_constants
-from ehmc_stan.language.tree import BLOCKS, GENERATED, PARAMETERS
+from ehmc_stan.language.tree import PARAMETERS
 from ehmc_stan.model.layout import parse_names
 from ehmc_stan.model.library import StanError
 from ehmc_stan.model.model import Model
 from ehmc_stan.model.runtime_messages import UnsupportedError
+from ehmc_stan.model.variants import Density, density_of
+from ehmc_stan.parallel.tasks import Runner
 
 # Log densities that differ by less than this, beside the second's share of their size, are equal.
 TOLERANCE, ROUNDING = 1e-6, 1e-12
@@ -28,27 +25,23 @@ def is_constant(differences: Floats, densities: Floats) -> bool:
     return bool(np.ptp(differences) <= 2 * TOLERANCE + ROUNDING * abs(densities).max())
 
 
-def _whole_density(model: Model) -> Callable[[Floats], tuple[float, Floats]]:
-    if model.backend != EMBEDDED:
-        return lambda position: model.gradient(position, propto=False)
-    if model.program is None:
-        raise EhmcError(
-            "The constants of this model cannot be restored: the embedded runtime needs its source "
-            "for that. Pass the .stan file."
-        )
+def _whole_density(runner: Runner) -> Density:
     try:
-        tree = model.program.tree.only(*(name for name in BLOCKS if name != GENERATED))
-        return replace(model.recipe, source=show(with_constants(tree))).build().gradient
+        density, evaluations = density_of(runner.model, propto=False, jacobian=True)
     except (EhmcError, StanError, UnsupportedError) as error:
+        if runner.model.program is None:
+            raise
         raise EhmcError(
             "The embedded backend cannot restore the constants of this program's `~` statements. "
             f'Pass backend="bridgestan". Or else: {_WAY_OUT} The cause: {str(error)[-300:]}'
         ) from None
+    runner.evaluations += evaluations
+    return density
 
 
-def dropped_constant(model: Model, positions: Floats, densities: Floats) -> float:
+def dropped_constant(runner: Runner, positions: Floats, densities: Floats) -> float:
     """Give what must be added to Stan's log densities, with one evaluation at each position."""
-    whole = _whole_density(model)
+    whole = _whole_density(runner)
     try:
         found = np.array([whole(position)[0] for position in positions])
     except StanError as error:

@@ -82,7 +82,7 @@ def estimate_evidence(
     probed = _scored(runner, positions[probes]).log_densities if usable.any() else None
     if probed is None or not np.isfinite(probed).all():
         raise EhmcError("The model rejects draws of this fit, so they are not of its posterior.")
-    constant = dropped_constant(model, positions[probes], probed) - log_radii
+    constant = dropped_constant(runner, positions[probes], probed) - log_radii
     runner.evaluations += len(probed)
     if not dimension:
         return Estimate(float(probed[0]) + constant, TOLERANCE, math.inf)

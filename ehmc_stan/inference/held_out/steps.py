@@ -1,4 +1,4 @@
-"""The steps of a map from the fit's draws to a fold's posterior: affine ones, and bends."""
+"""The steps of a map from the fit's draws to a fold's posterior: affine ones, bends and tails."""
 
 from typing import NamedTuple
 
@@ -50,8 +50,26 @@ class Bend(NamedTuple):
         of_logs = np.exp(logs) * (u @ self.axes.T) * along + 1
         return scores + (np.expm1(logs) * along) @ self.axes + of_logs @ self.slopes
 
+    def halved(self) -> "Bend":
+        return self._replace(slopes=self.slopes / 2)
 
-Step = Affine | Bend
+
+class Tails(NamedTuple):
+    """It takes the position y along each of some orthonormal `axes` to sinh(rate·y) / rate."""
+
+    axes: Floats
+    rate: float
+
+    def forward(self, u: Floats) -> tuple[Floats, Floats | float]:
+        y = self.rate * u @ self.axes.T
+        return u + (np.sinh(y) - y) / self.rate @ self.axes, np.log(np.cosh(y)).sum(axis=1)
+
+    def pull_back(self, u: Floats, scores: Floats) -> Floats:
+        y, along = self.rate * u @ self.axes.T, scores @ self.axes.T
+        return np.asarray(scores + ((np.cosh(y) - 1) * along + self.rate * np.tanh(y)) @ self.axes)
+
+
+Step = Affine | Bend | Tails
 
 
 def fit_affine(u: Floats, residuals: Floats) -> Affine:
@@ -64,8 +82,14 @@ def fit_affine(u: Floats, residuals: Floats) -> Affine:
     return Affine(fit_linear(u, trend - u))
 
 
-def fit_bend(axes: Floats, u: Floats, residuals: Floats) -> Bend:
-    """`residuals` are gradients of the log weight, which is about (y² − 1)·s for a log scale s."""
-    squares = (u @ axes.T) ** 2
-    slopes = np.linalg.lstsq(squares - squares.mean(axis=0), residuals, rcond=None)[0]
-    return Bend(axes, slopes - slopes @ axes.T @ axes)
+def fit_bend(axes: Floats, others: Floats, u: Floats, residuals: Floats) -> tuple[Bend, Affine]:
+    """`residuals` are gradients of the log weight, which is about (y² − 1)·s for a log scale s.
+
+    Their trend along `others` is fitted with the bend. The affine step undoes what the bend leaves.
+    """
+    y = u @ axes.T
+    design = np.column_stack([y**2 - 1, u @ others.T, np.ones(len(u))])
+    slopes = np.linalg.lstsq(design, residuals, rcond=None)[0][: len(axes)]
+    slopes -= slopes @ axes.T @ axes
+    left = residuals - (y**2 - 1) @ slopes - (2 * y * (u @ slopes.T)) @ axes
+    return Bend(axes, slopes), fit_affine(u, left)

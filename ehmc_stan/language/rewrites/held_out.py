@@ -14,6 +14,9 @@ from ehmc_stan.language.traversal import assigned_names, find, reachable, symbol
 
 # The datum: an array of integers in the shape of the log likelihood, with 1 for each term to drop.
 MASK = f"{PREFIX}held_out"
+# The share of each term that stays. Far out it outweighs the rounding noise of the subtraction,
+# which would otherwise make false modes there.
+LEFT_OVER = 1e-12
 
 
 def _is_random(*nodes: t.Node) -> bool:
@@ -98,7 +101,8 @@ def with_terms_held_out(tree: t.Tree, name: str, shape: tuple[int, ...]) -> t.Tr
     indices = [f"{PREFIX}index{axis}" for axis in range(len(shape))]
     loops = "".join(f"for ({i} in 1:{size}) " for i, size in zip(indices, shape, strict=True))
     element, line = f"[{', '.join(indices)}]", symbol.declaration.line
-    drop = parse_statements(f"{loops} if ({MASK}{element}) target += -{name}{element};", line)
+    subtract = f"target += {LEFT_OVER - 1!r} * {name}{element};"
+    drop = parse_statements(f"{loops} if ({MASK}{element}) {subtract}", line)
     mask = parse_statements(f"array[{', '.join(map(str, shape))}] int {MASK};")
     model = t.Block(tree.statements(t.MODEL)), t.Block((*kept.statements, *drop))
     tree = tree.only(*(block for block in t.BLOCKS if block != t.GENERATED))
