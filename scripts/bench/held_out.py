@@ -24,6 +24,7 @@ sample = partial(ehmc_stan.sample, **QUIET)
 TIMED_REFITS = 3
 # Brute force has this ESS.
 BRUTE_ESS = 8000
+PAIRS = "two groups each"
 
 
 class Study(NamedTuple):
@@ -54,6 +55,7 @@ def _conjugate(seed: int) -> list[Study]:
         (regression(50, 30), 10),
         (hierarchy(10, 12, 1.5, outliers[:2]), by_group),
         (hierarchy(30, 4, 1.0), 10),
+        (hierarchy(20, 6, 2.0, outliers[:1]), PAIRS),
     ]
     return [
         Study(
@@ -132,7 +134,8 @@ def _refit_costs(study: Study, labels: np.ndarray, chosen: np.ndarray, seed: int
 
 def _row(study: Study, seed: int) -> list[Any]:
     fit, is_loo = sample(study.program, study.data, seed=seed), study.folds is None
-    call = ehmc_stan.loo if is_loo else partial(ehmc_stan.cross_validate, folds=study.folds)
+    folds = (study.data["group"] + 1) // 2 if study.folds == PAIRS else study.folds
+    call = ehmc_stan.loo if is_loo else partial(ehmc_stan.cross_validate, folds=folds)
     start = time.perf_counter()
     found = call(study.program, study.data, fit, seed=seed, **QUIET)
     seconds = time.perf_counter() - start

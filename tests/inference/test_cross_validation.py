@@ -239,7 +239,8 @@ def test_a_fold_without_which_the_posterior_is_improper_is_named(write_model, te
 
 def test_a_prior_too_vague_for_the_subtraction_gets_a_warning(write_model):
     term = "poisson_log_lpmf(y[n] | a[g[n]])"
-    program = write_model(f"""data {{ array[4] int y; array[4] int g; }} parameters {{ vector[2] a; }}
+    program = write_model(f"""data {{ array[4] int y; array[4] int g; }}
+        parameters {{ vector[2] a; }}
         model {{ a ~ normal(0, 300); for (n in 1:4) target += {term}; }}
         generated quantities {{ vector[4] log_lik; for (n in 1:4) log_lik[n] = {term}; }}""")
     data = {"y": [3, 5, 9, 7], "g": [1, 1, 2, 2]}

@@ -37,11 +37,20 @@ MILD_K = 0.6
 # Below this log likelihood, what is left of the deleted terms changes the density by over 1%.
 LOWEST_TERMS = -0.01 / LEFT_OVER
 
+_CUT_OFF = (
+    "may be too high, since its posterior reaches values at which the left-out terms are too large "
+    "to subtract. A prior may be very vague."
+)
 
-def _refuse_unbounded(deleted: Floats) -> None:
-    """`deleted` is the deleted log likelihood at some draws of the posterior without it."""
+
+def _doubt_of_subtraction(deleted: Floats, log_weights: Floats) -> str:
+    """`deleted` is the deleted log likelihood at weighted draws of the posterior without it."""
     if np.median(deleted) < LOWEST_TERMS:
         raise DensityError("It spreads so far that the left-out terms are too large to subtract.")
+    beyond = np.count_nonzero(deleted < LOWEST_TERMS)
+    # Heavy tails may take some draws there, where the posterior has long faded.
+    weight = normalized(log_weights)[deleted.argsort()[: beyond + 1]].max() * len(deleted)
+    return _CUT_OFF if beyond and weight > 0.1 else ""
 
 
 @dataclass(eq=False)
@@ -75,6 +84,11 @@ class Deletion:
 
     def _ratios(self, terms: Floats) -> Floats:
         return terms if self.anchor is None else terms - terms[self.scored == self.anchor]
+
+    @property
+    def is_usable(self) -> bool:
+        """Whether further work on its fold can pay."""
+        return self.doubt in ("", _CUT_OFF)
 
     @property
     def can_improve(self) -> bool:
@@ -136,19 +150,28 @@ class Deletion:
         matching = self._matching or best_matching(fit.spaces(), runner, self._held_out)
         self._matching = matching
         positions = matching.weigh_more(runner, FIRST_DRAWS // (1 if len(self.scored) > 1 else 2))
-        if matching.widens and not self._moved_terms:
-            some = fit.pointwise.at(fit.runner, positions[: FIRST_DRAWS // 20], self.deleted)
-            _refuse_unbounded(some.sum(axis=0))
-        self._moved_terms.append(self._terms_at(positions))
+        self._moved_terms.append(self._terms_at(positions, matching))
         terms, controls = np.hstack(self._moved_terms), matching.controls
         return weighted_means(
             MATCHING, matching.log_weights, terms, fit.shape, matching.rows, controls
         )
 
-    def _terms_at(self, positions: Floats) -> Floats:
-        if len(self.scored) == (self.anchor is not None):
+    def _terms_at(self, positions: Floats, matching: Matching) -> Floats:
+        """Give those of `scored`. If the map widens, check the deleted ones at its first draws."""
+        is_checked = matching.widens and not self._moved_terms
+        if not is_checked and len(self.scored) == (self.anchor is not None):
             return np.zeros((len(self.scored), len(positions)))
-        return self._ratios(self.fit.pointwise.at(self.fit.runner, positions, self.scored))
+        deleted, ratios = self._evaluated(positions)
+        if is_checked:
+            self.doubt = _doubt_of_subtraction(deleted, matching.log_weights)
+        return ratios
+
+    def _evaluated(self, positions: Floats) -> tuple[Floats, Floats]:
+        """Give the deleted log likelihood, and the terms of `scored`."""
+        fit = self.fit
+        terms = fit.pointwise.at(fit.runner, positions, np.append(self.deleted, self.scored))
+        deleted, scored = np.split(terms, [len(self.deleted)])
+        return deleted.sum(axis=0), self._ratios(scored)
 
     def _starts(self, runner: Runner) -> Particles:
         """Give some moved draws, with weights so tempered that a quarter of them count."""
@@ -168,22 +191,16 @@ class Deletion:
         seed = int(fit.rng.integers(LARGEST_COUNT))
         run = refit(runner, fit.calibration, self._starts(runner), seed, len(self.scored) > 1)
         shape, flat = run.positions.shape[:2], np.concatenate(run.positions)
-        terms = fit.pointwise.at(fit.runner, flat, np.append(self.deleted, self.scored))
-        if np.isnan(terms).any():
+        (held_out, ratios), even = self._evaluated(flat), np.zeros(len(flat))
+        if np.isnan(held_out).any() or np.isnan(ratios).any():
             raise DensityError("The log likelihood cannot be computed at its draws.")
-        deleted, scored = np.split(terms, [len(self.deleted)])
-        _refuse_unbounded(held_out := deleted.sum(axis=0))
-        if held_out.min() < LOWEST_TERMS:
-            self.doubt = (
-                "may be too high, since its posterior reaches values at which the left-out terms "
-                "are too large to subtract. A prior may be very vague."
-            )
-        elif run.warnings:
+        self.doubt = _doubt_of_subtraction(held_out, even)
+        if run.warnings and not self.doubt:
             self.doubt = (
                 "comes from a refit that has a warning, so its posterior may be improper or hard "
                 f"to sample. {run.warnings[0]}"
             )
-        means = weighted_means(REFIT, np.zeros(len(flat)), self._ratios(scored), shape)
+        means = weighted_means(REFIT, even, ratios, shape)
         # A fold's own means need no mass, as long as they are reliable.
         is_needed = self.anchor is not None or not len(self.scored) or not means.reliable.all()
         mass = self._log_mass(runner, run, held_out.reshape(shape), is_needed)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.transport import Transport
-from ehmc_stan.inference.held_out.steps import Affine, Step
+from ehmc_stan.inference.held_out.steps import Affine, Step, design_at
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, THETA, G
 from ehmc_stan.kernels.points import evaluate_under
 from ehmc_stan.maps import linear
@@ -52,6 +52,7 @@ class Draws:
         self.u, self._densities = linear.backward(self.units, z), np.empty(0)
         count = 2 * dimension + SPARE_POINTS if dimension <= DENSE_DIMENSION else DENSE_DIMENSION
         self.fitting = slice(-count, None)
+        self.design = design_at(self.u[self.fitting])
         self.at_fitting = self.moved(runner, [], self.fitting)
 
     def moved(self, runner: Runner, steps: Sequence[Step], rows: slice) -> Moved:

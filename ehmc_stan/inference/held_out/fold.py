@@ -49,7 +49,7 @@ class Fold:
     def settle(self) -> None:
         """Add anchors while scores are unreliable."""
         self.whole.settle()
-        while not self.whole.doubt and ((hard := self._hard()) & self._untried).any():
+        while self.whole.is_usable and ((hard := self._hard()) & self._untried).any():
             self._add_anchor(hard)
 
     def improve(self, part: Deletion) -> None:

@@ -98,7 +98,7 @@ class Matching:
             if self.misfit < SMALL_CHANGE or not len(axes := self._widened()):
                 return
             residuals, is_halved = now.scores - draws.at_fitting.scores, bool(pair)
-            bend, affine = fit_bend(axes, self._leading, draws.u[draws.fitting], residuals)
+            bend, affine = fit_bend(axes, self._leading, draws.design, residuals)
             pair = [bend.halved(), affine.halved()] if is_halved else [bend, affine]
             trial = draws.moved(runner, [*pair, *self.steps], draws.fitting)
             if (ratio := self._misfit_of(trial) / self.misfit) < 1:
@@ -111,7 +111,7 @@ class Matching:
         """Go on while the steps make the log weights much higher, or more even."""
         draws, base, step = self.draws, self.draws.at_fitting, None
         for _ in range(MOST_TRIALS):
-            step = step or fit_affine(draws.u[draws.fitting], now.scores - base.scores)
+            step = step or fit_affine(draws.design, now.scores - base.scores)
             trial = draws.moved(runner, [step, *self.steps], draws.fitting)
             before, after = (each.densities - base.densities for each in (now, trial))
             rise, size = after.mean() - before.mean(), step.size

@@ -19,6 +19,8 @@ LARGEST_ERROR = 0.1
 # cover as usual. It is (2z² + 1) / 6z, from the Edgeworth expansion of Student's t.
 SKEW_EFFECT = 33 / 24
 
+_NO_CONTROLS = np.empty((0, 0))
+
 
 def variance_of_mean(series: Floats) -> Floats:
     """Give that of each series, shaped (series, chain, draw), with its autocorrelation."""
@@ -109,7 +111,7 @@ def weighted_means(
     terms: Floats,
     shape: tuple[int, ...],
     rows: Integers | slice = slice(None),
-    controls: Floats | None = None,
+    controls: Floats = _NO_CONTROLS,
 ) -> Means:
     """Estimate from some `rows` of draws of a shape. Their mean weight must estimate the mass.
 
@@ -124,7 +126,7 @@ def weighted_means(
     if method == MATCHING:  # whose light tails need no smoothing, and its bias would add up
         plain = logsumexp(products, axis=1, b=1 / len(log_weights))
         found = found._replace(log_means=plain, relative=np.exp(products - plain[:, None]))
-    if controls is not None and len(controls):
+    if len(controls):
         found = controlled(found, controls * found.relative[0])
     logs, changes = found.log_means.copy(), found.relative - 1
     logs[1:] -= logs[0]
@@ -140,8 +142,10 @@ def weighted_means(
     # However even n terms are, they can have missed a region with 1/n of the mass.
     unseen = np.fmax(shortfalls, 1 / changes.shape[1])
     errors = np.hypot(widening * np.sqrt(variance_of_mean(influences)), unseen)
+    # A funnel's tail is heavier than moved draws show, so more is missing than seems likely.
+    missed = (found.biases[0] + shortfalls[0]) / 2 if len(controls) else found.biases[0]
     # Mass that the weights have missed moves a mean as far as its term varies.
-    biases = found.biases[0] * np.append(1.0, np.fmin(changes[1:].std(axis=1), 1.0))
+    biases = missed * np.append(1.0, np.fmin(changes[1:].std(axis=1), 1.0))
     shapes = np.fmax(found.shapes, found.shapes[0])
     return Means(method, logs, errors, shapes, biases, influences, float(raw_shape))
 

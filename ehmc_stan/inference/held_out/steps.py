@@ -72,24 +72,36 @@ class Tails(NamedTuple):
 Step = Affine | Bend | Tails
 
 
-def fit_affine(u: Floats, residuals: Floats) -> Affine:
+class Design(NamedTuple):
+    """The points `u` at which steps are fitted, and the projection on linear functions of them."""
+
+    u: Floats
+    projection: Floats
+
+
+def design_at(u: Floats) -> Design:
+    columns = np.column_stack([u, np.ones(len(u))])
+    return Design(u, columns @ np.linalg.pinv(columns))
+
+
+def fit_affine(design: Design, residuals: Floats) -> Affine:
     """`residuals` are gradients of the log weight. Only their linear trend can be undone.
 
     The rest would pass for curvature, and narrow the map at each step.
     """
-    design = np.column_stack([u, np.ones(len(u))])
-    trend = design @ np.linalg.lstsq(design, residuals, rcond=None)[0]
-    return Affine(fit_linear(u, trend - u))
+    return Affine(fit_linear(design.u, design.projection @ residuals - design.u))
 
 
-def fit_bend(axes: Floats, others: Floats, u: Floats, residuals: Floats) -> tuple[Bend, Affine]:
+def fit_bend(
+    axes: Floats, others: Floats, design: Design, residuals: Floats
+) -> tuple[Bend, Affine]:
     """`residuals` are gradients of the log weight, which is about (y² − 1)·s for a log scale s.
 
     Their trend along `others` is fitted with the bend. The affine step undoes what the bend leaves.
     """
-    y = u @ axes.T
-    design = np.column_stack([y**2 - 1, u @ others.T, np.ones(len(u))])
-    slopes = np.linalg.lstsq(design, residuals, rcond=None)[0][: len(axes)]
+    y = (u := design.u) @ axes.T
+    columns = np.column_stack([y**2 - 1, u @ others.T, np.ones(len(u))])
+    slopes = np.linalg.lstsq(columns, residuals, rcond=None)[0][: len(axes)]
     slopes -= slopes @ axes.T @ axes
     left = residuals - (y**2 - 1) @ slopes - (2 * y * (u @ slopes.T)) @ axes
-    return Bend(axes, slopes), fit_affine(u, left)
+    return Bend(axes, slopes), fit_affine(design, left)

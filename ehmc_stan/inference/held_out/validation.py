@@ -30,14 +30,18 @@ def _improve_total(folds: Sequence[Fold]) -> None:
 
     A fifth of a point's limit is the floor for any one part.
     """
-    parts = {fold: list(fold.errors()) for fold in folds if not fold.whole.doubt}
+    parts = {fold: list(fold.errors()) for fold in folds if fold.whole.is_usable}
     sizes = {each: error.size for found in parts.values() for each, error in found}
-    while total_error(error for found in parts.values() for _, error in found).size > TOTAL_ERROR:
+    while (
+        total := total_error(e for found in parts.values() for _, e in found)
+    ).size > TOTAL_ERROR:
+        # Biases add up before they are squared, so many small ones can outweigh all the noise.
         choices = [
-            (sizes[each] ** 2 / each.cost, fold, each)
+            (share / each.cost, fold, each)
             for fold, found in parts.items()
-            for each, _ in found
-            if each.can_improve and sizes[each] > LARGEST_ERROR / 5
+            for each, error in found
+            if each.can_improve
+            and (share := sizes[each] ** 2 + error.bias * total.bias) > (LARGEST_ERROR / 5) ** 2
         ]
         if not choices:
             return
