@@ -31,6 +31,10 @@ class Case(NamedTuple):
         )
 
 
+def _with(outliers: tuple[float, ...]) -> str:
+    return f", {len(outliers)} outlier{'s' * (len(outliers) > 1)}" if outliers else ""
+
+
 def regression(seed: int, rows: int, covariates: int, outliers: tuple[float, ...] = ()) -> Case:
     """The prior is normal and inverse gamma. Outliers are in units of the noise."""
     rng = np.random.default_rng(seed)
@@ -46,7 +50,7 @@ def regression(seed: int, rows: int, covariates: int, outliers: tuple[float, ...
         return float(value - np.linalg.slogdet(precision)[1] / 2 - count * np.log(2 * np.pi) / 2)
 
     data = {"N": rows, "K": covariates, "X": x, "y": y}
-    name = f"regression, {rows} × {covariates}" + f", {len(outliers)} outliers" * bool(outliers)
+    name = f"regression, {rows} × {covariates}" + _with(outliers)
     return Case(name, TARGETS / "conjugate_regression.stan", data, log_evidence)
 
 
@@ -70,5 +74,5 @@ def hierarchy(
         return float(special.logsumexp(-(squares + sizes + logs**2) / 2))
 
     data = {"N": len(y), "J": groups, "group": group + 1, "y": y}
-    name = f"hierarchy, {groups} × {size}" + f", {len(outliers)} outliers" * bool(outliers)
+    name = f"hierarchy, {groups} × {size}" + _with(outliers)
     return Case(name, TARGETS / "conjugate_hierarchy.stan", data, log_evidence)
