@@ -1,9 +1,16 @@
-"""The figures in the paper's three tables, each as a mean and the ± that is printed with it."""
+"""The figures in the paper's three tables, each as a mean ± two standard deviations over seeds."""
 
 from typing import NamedTuple
 
 TARGETS = {"banana": "banana", "mvnorm": "MVNorm", "blp": "BLP", "funnel": "funnel"}
-SAMPLERS = {"nuts": "NUTS", "ehmc": "eHMC", "prhmc1": "prHMC 1", "prhmc2": "prHMC 2"}
+SAMPLERS = {
+    "nuts": "NUTS",
+    "ehmc": "eHMC",
+    "prhmc1": "prHMC 1",
+    "prhmc2": "prHMC 2",
+    "auto": "default preset",
+}
+STOPPING_FRACTIONS = (0.05, 0.1)
 # The draws of one run, over whose leapfrog steps the paper divides a mean squared jump.
 DRAWS = 50 * 2000
 
@@ -20,7 +27,7 @@ MEASURES = {
 }
 
 # Each row gives NUTS and then eHMC, at these (Δ / N0, N).
-_COLUMNS = [("nuts", 0, 0), *(("ehmc", f, n) for f in (0.05, 0.1) for n in (2000, 5000))]
+_COLUMNS = [("nuts", 0, 0), *(("ehmc", f, n) for f in STOPPING_FRACTIONS for n in (2000, 5000))]
 _ROWS = """
 esjd           0.651 banana 44.2±2.7     54.6±2.9     54.4±2.6     54.9±2.5     54.7±2.1
 esjd           0.651 mvnorm 3.88±0.062   5.59±0.094   5.60±0.12    5.59±0.094   5.60±0.12

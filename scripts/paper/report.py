@@ -1,113 +1,137 @@
-"""The study's tables, as Markdown and as one tidy CSV."""
+"""The study's tables in Markdown, from the rows of its CSV files."""
 
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ehmc_stan import EhmcError
 from ehmc_stan.core.files import atomic_path
 from paper import figures
-from paper.cells import SIZES
-from paper.published import DRAWS, FIGURES, MEASURES, SAMPLERS, TARGETS
+from paper.cells import COSTS
+from paper.experiments.leads import EXPERIMENTS
+from paper.published import FIGURES, MEASURES, SAMPLERS, TARGETS
+from paper.scales import SIZES
 
 SETTING = ["target", "acceptance", "sampler", "stopping_fraction", "particles"]
-COSTS = ["evaluations_pmc", "evaluations_tuning", "evaluations_sampling"]
+# A mean agrees with the paper's if it is inside that one's bar, or within this share of it.
+NEAR = 0.1
+INSIDE, CLOSE, DIFFERENT = "inside the bar", f"within {NEAR:.0%}", "**differs**"
+
+_HEAD = """# The paper's study: all tables
+
+`scripts/reproduce-paper` writes this page from its CSV files. Figures are the mean ± 2 standard
+deviations over seeds."""
 
 
-def tidy(records: list[dict[str, Any]]) -> pd.DataFrame:
-    """Give one row a cell. The measures are per sampling gradient, as in the paper."""
-    cells = pd.DataFrame(records)
-    gradients, draws = cells["evaluations_sampling"], cells["chains"] * cells["draws"]
-    cells["esjd"] = cells.pop("esjd_per_gradient") / DRAWS
-    cells["min_ess_mean"] = cells["ess_of_means"].map(np.min) / gradients
-    cells["min_ess_square"] = cells["ess_of_squares"].map(np.min) / gradients
-    for measure in MEASURES:
-        cells[f"{measure}_charged"] = cells[measure] * gradients / cells[COSTS].sum(axis=1)
-    cells["divergent_share"] = cells["divergences"] / draws
-    ranks = {name: rank for rank, name in enumerate([*TARGETS, *SAMPLERS])}
+def tidy(cells: pd.DataFrame) -> pd.DataFrame:
+    """Add the measures with all evaluations charged, and order the rows as the paper does."""
+    share = cells["evaluations_sampling"] / cells[COSTS].sum(axis=1)
+    cells = cells.assign(**{f"{measure}_charged": cells[measure] * share for measure in MEASURES})
+    ranks = {name: rank for rank, name in enumerate([*TARGETS, *SAMPLERS])} | {0: 1}
     return cells.sort_values(
-        [*SETTING, "seed"], key=lambda part: part.map(lambda x: ranks.get(x, x))
+        [*SETTING, "seed"],
+        key=lambda c: c.map(lambda x: ranks.get(x, x)) if c.name in SETTING[:3] else c,
     )
 
 
+def verdict(ours: float, mean: float, bar: float) -> str:
+    gap = abs(ours - mean)
+    return INSIDE if gap <= bar else CLOSE if gap <= NEAR * mean else DIFFERENT
+
+
 def _number(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:#.3g}"
+    return f"{value:,.0f}" if abs(value) >= 99.95 else f"{value:#.3g}"
 
 
-def _with_error(values: pd.Series) -> str:
-    error = f" ± {float(f'{2 * values.sem():.2g}'):g}" if values.count() > 1 else ""
-    return _number(values.mean()) + error
+def _with_bar(values: pd.Series) -> str:
+    bar = f" ± {float(f'{2 * values.std():.2g}'):,g}" if values.count() > 1 else ""
+    return _number(values.mean()) + bar
 
 
 def _labels(target: str, acceptance: float, sampler: str, fraction: float, count: int) -> dict:
     return {
         "target": TARGETS[target],
-        "p0": f"{acceptance:g}",
+        "p0": f"{acceptance:g}" if acceptance else "",
         "sampler": SAMPLERS[sampler],
         "Δ/N0, N": f"{fraction:.0%}, {count}" if count else "",
     }
 
 
 def _markdown(title: str, rows: list[dict[str, Any]]) -> str:
+    if not rows:
+        return ""
     lines = [list(rows[0]), ["---"] * len(rows[0]), *(row.values() for row in rows)]
     return "\n".join([f"## {title}\n", *(f"| {' | '.join(map(str, line))} |" for line in lines)])
+
+
+def _compared(cells: pd.DataFrame, measure: str) -> Iterator[dict[str, str]]:
+    for setting, group in cells.groupby(SETTING, sort=False):
+        ours = MEASURES[measure].factor * group[measure]
+        if setting[2] in ("nuts", "ehmc"):
+            theirs = FIGURES.get((measure, *setting))
+            yield _labels(*setting) | {
+                "ours": _with_bar(ours),
+                "paper": "{:,g} ± {:g}".format(*theirs) if theirs else "",
+                "ours / paper": f"{ours.mean() / theirs[0]:.2f}" if theirs else "",
+                "verdict": verdict(ours.mean(), *theirs) if theirs else "",
+            }
 
 
 def _scale_table(cells: pd.DataFrame) -> str:
     rows = []
     for target, group in cells.groupby("target", sort=False):
-        ours = group[group["sampler"] != "nuts"]
+        ours = group[group["particles"] > 0]
         stalled = ours[ours["pmc_ess_share"] < ours["stopping_fraction"]]
+        found = [row["verdict"] for measure in MEASURES for row in _compared(group, measure)]
+        rounds = f"{ours['pmc_rounds'].min()} to {ours['pmc_rounds'].max()}" if len(ours) else ""
         rows.append(
             {"target": TARGETS[target], "seeds": group["seed"].nunique()}
             | {size.replace("_", " "): group[size].iloc[0] for size in SIZES}
-            | {"PMC rounds": f"{ours['pmc_rounds'].min()} to {ours['pmc_rounds'].max()}"}
-            | {"seeds short of Δ": stalled["seed"].nunique()}
+            | {"PMC rounds": rounds, "seeds short of Δ": stalled["seed"].nunique()}
+            | {name.strip("*"): found.count(name) for name in (INSIDE, CLOSE, DIFFERENT)}
         )
-    return _markdown("Scale", rows)
-
-
-def _paper_table(cells: pd.DataFrame, measure: str) -> str:
-    (title, factor), rows = MEASURES[measure], []
-    for setting, group in cells.groupby(SETTING, sort=False):
-        ours, theirs = factor * group[measure], FIGURES.get((measure, *setting))
-        rows.append(
-            _labels(*setting)
-            | {
-                "ours": _with_error(ours),
-                "paper": "{:g} ± {:g}".format(*theirs) if theirs else "",
-                "ours / paper": f"{ours.mean() / theirs[0]:.2f}" if theirs else "",
-            }
-        )
-    return _markdown(f"{title}, per sampling gradient (mean ± 2 standard errors)", rows)
+    return _markdown("Scale, and the cells of the paper's tables by verdict", rows)
 
 
 def _ratio_table(cells: pd.DataFrame) -> str:
+    """The default preset has no p0, so it meets NUTS at the highest."""
     columns = [name for measure in MEASURES for name in (measure, f"{measure}_charged")]
     means, rows = cells.groupby(SETTING, sort=False)[columns].mean(), []
     for setting, mean in means.iterrows():
-        nuts = (*setting[:2], "nuts", 0, 0)
+        nuts = setting[0], setting[1] or cells["acceptance"].max(), "nuts", 0, 0
         if setting != nuts and nuts in means.index:
             ratios, row = mean / means.T[nuts], _labels(*setting)
             for measure, (title, _) in MEASURES.items():
                 pair = ratios[[measure, f"{measure}_charged"]]
                 row[title.split(" ×")[0]] = " → ".join(map(_number, pair))
             rows.append(row)
-    title = "Ratio to NUTS: sampling alone → with PMC, calibration and warm-up charged"
-    return _markdown(title, rows) if rows else ""
+    return _markdown("Ratio to NUTS: sampling alone → with PMC, tuning and warm-up charged", rows)
+
+
+def _own_table(cells: pd.DataFrame) -> str:
+    shared = cells.set_index(["target", "stopping_fraction", "particles"]).index
+    chosen = shared.isin(shared[~cells["sampler"].isin(["nuts", "ehmc"])])
+    rows = [
+        _labels(*setting)
+        | {title: _with_bar(factor * group[name]) for name, (title, factor) in MEASURES.items()}
+        for setting, group in cells[chosen & (cells["sampler"] != "nuts")].groupby(
+            SETTING, sort=False
+        )
+    ]
+    return _markdown("prHMC and the default preset, per sampling gradient", rows)
 
 
 def _cost_table(cells: pd.DataFrame) -> str:
     rows = []
     for setting, group in cells.groupby(SETTING, sort=False):
         costs = zip(["PMC", "tuning", "sampling"], group[COSTS].mean(), strict=True)
+        divergent = group["divergences"] / (group["chains"] * group["draws"])
         rows.append(
             _labels(*setting)
             | {name: f"{cost / 1000:,.0f}" for name, cost in costs}
             | {
-                "divergent": f"{group['divergent_share'].mean():.1%}",
+                "divergent": f"{divergent.mean():.1%}",
                 "error of means": f"{group['mean_error'].mean():.3f} sd",
                 "error of variances": f"{group['variance_error'].mean():.1%}",
             }
@@ -115,18 +139,35 @@ def _cost_table(cells: pd.DataFrame) -> str:
     return _markdown("Thousands of evaluations, divergences, and the worst parameter's error", rows)
 
 
-def write(records: list[dict[str, Any]], folder: Path) -> str:
-    """Write the CSV, the tables and the figures, and give the tables."""
-    if not records:
-        raise EhmcError(f"{folder} holds no finished cell.")
-    cells = tidy(records)
-    tables = [_scale_table(cells), *(_paper_table(cells, measure) for measure in MEASURES)]
-    text = "\n\n".join([*tables, _ratio_table(cells), _cost_table(cells)])
-    with atomic_path(folder / "cells.csv") as temporary:
-        cells.drop(columns=["ess_of_means", "ess_of_squares"]).to_csv(temporary, index=False)
-    with atomic_path(folder / "tables.md") as temporary:
+def _experiment_table(name: str, runs: pd.DataFrame) -> str:
+    experiment, rows = EXPERIMENTS[name], []
+    for p0, group in runs[runs["experiment"] == name].groupby("acceptance"):
+        for variant in experiment.variants:
+            if len(own := group[group["variant"] == variant.name]):
+                rows.append(
+                    {"p0": f"{p0:g}", "variant": variant.name, "seeds": len(own)}
+                    | {title: _with_bar(factor * own[m]) for m, (title, factor) in MEASURES.items()}
+                    | {"highest particle, θ₁": _with_bar(own["highest_particle"])}
+                    | {"variance of θ₁ / exact": _with_bar(own["variance_ratio"])}
+                )
+    return _markdown(f"Experiment: {experiment.title}", rows)
+
+
+def write(cells: pd.DataFrame, experiments: pd.DataFrame, path_of: Callable[[str], Path]) -> str:
+    """Write the tables and the figures, and give the tables."""
+    tables = [_HEAD]
+    if len(cells):
+        tables.append(_scale_table(cells := tidy(cells)))
+        for measure, (title, _) in MEASURES.items():
+            tables.append(
+                _markdown(f"{title}, per sampling gradient", [*_compared(cells, measure)])
+            )
+        tables += _own_table(cells), _ratio_table(cells), _cost_table(cells)
+        for name, figure in figures.draw(cells).items():
+            with atomic_path(path_of(f"{name}.png")) as temporary:
+                figure.savefig(temporary, format="png", metadata={"Software": None})
+    tables += (_experiment_table(name, experiments) for name in EXPERIMENTS)
+    text = "\n\n".join(filter(None, tables))
+    with atomic_path(path_of("tables.md")) as temporary:
         temporary.write_text(text + "\n", encoding="utf-8")
-    for name, figure in figures.draw(cells).items():
-        with atomic_path(folder / f"{name}.png") as temporary:
-            figure.savefig(temporary, format="png")
     return text

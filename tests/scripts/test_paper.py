@@ -1,7 +1,6 @@
 """The script that reruns the paper's study: its targets, its data, and a tiny run of the whole."""
 
 import http.server
-import json
 import threading
 from dataclasses import replace
 from functools import partial
@@ -14,11 +13,12 @@ from gaussians import open_runner
 from programs import LOADING_CHECKS
 from scipy import special, stats
 
-from ehmc_stan import EhmcError
+from ehmc_stan import EhmcError, EhmcWarning
 from ehmc_stan.core.reporter import Reporter
 from ehmc_stan.core.weights import effective_size, normalized
 from ehmc_stan.paper.algorithm_2 import importance_sampling
-from paper import cells, command, german, published, report, targets
+from paper import cells, command, german, measures, population, published, report, scales, targets
+from paper.experiments import banana, leads
 
 
 def simulate_table():
@@ -103,17 +103,26 @@ def test_the_logistic_reference_agrees_with_quadrature(monkeypatch):
     assert variances == pytest.approx(weights @ (grid - weights @ grid) ** 2, rel=0.05)
 
 
-def test_the_report_follows_the_papers_definitions():
-    record = {
-        **cells.Cell("blp", 1, 0.8, "ehmc", 0.05, 2000)._asdict(),
-        **{"chains": 2, "draws": 100, "divergences": 5, "esjd_per_gradient": 0.119},
-        **{"evaluations_pmc": 2000, "evaluations_tuning": 1000, "evaluations_sampling": 1000},
-        **{"ess_of_means": [30, 20], "ess_of_squares": [8, 9]},
-    }
-    row = report.tidy([record]).iloc[0]
-    assert 1e6 * row["esjd"] == pytest.approx(published.FIGURES["esjd", *row[report.SETTING]][0])
-    assert (row["min_ess_mean"], row["min_ess_square_charged"]) == (0.02, 0.002)
-    assert row["divergent_share"] == 0.025
+def test_the_measures_follow_the_papers_definitions():
+    steps = np.random.default_rng(1).choice([-1.0, 1.0], (4, 500, 2))
+    found = measures.measure(steps.cumsum(axis=1), 3 * 2000, (np.zeros(2), np.ones(2)))
+    assert found["esjd"] == pytest.approx(2 / (3 * published.DRAWS))
+    # Each chain drifts alike, which halves of a chain would show as a difference between chains.
+    draws = np.random.default_rng(1).normal(np.repeat([-1.0, 1.0], 250), 1, (8, 500))
+    centred = draws - draws.mean(axis=1, keepdims=True)
+    lags = np.mean([np.correlate(x, x, "full")[499:] for x in centred], axis=0) / 500
+    total = lags[0] + draws.mean(axis=1).var(ddof=1)
+    correlations = np.append(1, 1 - (lags[0] * 500 / 499 - lags[1:]) / total)
+    pairs = correlations.reshape(-1, 2).sum(axis=1)
+    time = 2 * np.minimum.accumulate(pairs[: (pairs < 0).argmax()]).sum() - 1
+    assert measures.classic_ess(draws[:, :, None])[0] == pytest.approx(4000 / time, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("ours", "expected"), [(10.4, report.INSIDE), (9.1, report.CLOSE), (11.1, report.DIFFERENT)]
+)
+def test_a_cell_agrees_inside_the_bar_or_within_a_tenth(ours, expected):
+    assert report.verdict(ours, 10, 0.5) == expected
 
 
 def test_a_tiny_study_goes_on_without_the_data_and_resumes(served, tmp_path):
@@ -123,27 +132,81 @@ def test_a_tiny_study_goes_on_without_the_data_and_resumes(served, tmp_path):
     assert first.exit_code == 0, first.output
     assert "Skipping blp" in first.output
     assert "37.7 ± 2.9" in first.output
-    table = pd.read_csv(tmp_path / "cells.csv")
-    assert len(table) == 3 * 4
+    table = report.tidy(pd.read_csv(path := tmp_path / "cells.csv"))
+    assert len(table) == 3 * len(published.SAMPLERS)
     assert (table["min_ess_mean"] > table["min_ess_mean_charged"]).all()
-    assert table.groupby("target")["evaluations_sampling"].nunique().eq(4).all()
-    assert len(list(tmp_path.glob("*.png"))) == 5
+    assert table.groupby("target")["evaluations_sampling"].nunique().eq(5).all()
+    assert len(list(tmp_path.glob("*.png"))) == 4
 
-    lost = cells.Cell("funnel", 1, 0.8, "prhmc2", 0.05, 100).path(tmp_path)
-    before = lost.read_text()
-    lost.unlink()
-    assert invoke(tmp_path, "--no-report").output.count("Finished") == 1
-    assert lost.read_text() == before
+    before = path.read_text()
+    path.write_text("".join(n for n in before.splitlines(True) if "funnel,0.8,prhmc2" not in n))
+    assert invoke(tmp_path, "--no-report").output.count("Running") == 1
+    assert path.read_text() == before
     assert "Choose another --output" in invoke(tmp_path, "--chains=3").output
 
 
-def test_one_pmc_run_serves_every_threshold(tmp_path):
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda text: text[:-3], "it is cut off"),
+        (lambda text: text.replace("esjd", "jump"), "no column 'esjd'"),
+        (lambda text: text + text.splitlines(True)[1], "line 3 repeats a run"),
+        (lambda text: text.replace(",100,", ",many,"), "line 2 has 'many' for 'draws'"),
+        (lambda text: text.replace("banana", "Banana"), "line 2 has 'Banana' for 'target'"),
+    ],
+)
+def test_a_damaged_file_of_runs_is_refused_and_kept(tmp_path, change, message):
+    arguments = "--target=banana", "--sampler=auto", "--no-report"
+    assert invoke(tmp_path, *arguments).exit_code == 0
+    (path := tmp_path / "cells.csv").write_text(damaged := change(path.read_text()))
+    assert message in invoke(tmp_path, *arguments, "--seed=2").output
+    assert path.read_text() == damaged
+
+
+def test_a_threshold_has_one_result_whichever_others_are_asked_for():
     pytest.importorskip("torch")
-    (tmp_path / "cells").mkdir()
-    scale, said = replace(cells.SCALES["tiny"], stopping_fractions=(0.2, 0.005, 0.006)), []
-    cells.Study("banana", targets.banana(), scale, tmp_path, 1, said.append).run(1)
-    saved = [json.loads(path.read_text()) for path in sorted(tmp_path.glob("cells/*_ehmc_*"))]
-    assert sum("Running PMC" in line for line in said) == 2
-    assert [cell["evaluations_pmc"] for cell in saved[:2]] == [500 + LOADING_CHECKS] * 2
-    assert saved[2]["evaluations_pmc"] - 2 * LOADING_CHECKS == 500 * saved[2]["pmc_rounds"] > 500
-    assert saved[2]["pmc_ess_share"] >= 0.2
+    scale = replace(scales.SCALES["tiny"]["funnel"], training_particles=2000)
+    both, alone = (population.Population(targets.banana(), scale, 1, 1) for _ in range(2))
+    assert both.trained(0.05).evaluations == 2000 + LOADING_CHECKS
+    assert both.trained(0.2).rounds > 2 and both.trained(0.2).ess_share >= 0.2
+    assert np.array_equal(both.particles(0.2, 9).positions, alone.particles(0.2, 9).positions)
+
+
+def test_the_docs_are_made_from_their_rows_and_a_row_comes_again(tmp_path):
+    for name in ("cells.csv", "experiments.csv"):
+        (tmp_path / name).write_bytes((command.DOCS / f"paper-{name}").read_bytes())
+    rows = pd.read_csv(tmp_path / "cells.csv")
+    cell = "banana", 0.8, "ehmc", 0.05, 2000, 3
+    table = cells.cell_table(tmp_path / "again.csv")
+    scale = replace(scales.SCALES["docs"]["banana"], acceptances=(0.8,), particles=(2000,))
+    with pytest.warns(EhmcWarning, match="divergent"):
+        cells.Study("banana", targets.banana(), scale, table, None, print).run(3, ["ehmc"])
+    old, new = (each.set_index(list(cells.Cell._fields)).loc[cell] for each in (rows, table.read()))
+    # Another processor may round differently, and so make other draws.
+    assert new["esjd"] == pytest.approx(old["esjd"], rel=0.03)
+    assert invoke(tmp_path, "--no-run").exit_code == 0
+    made = (tmp_path / "tables.md").read_text(encoding="utf-8")
+    assert made == (command.DOCS / "paper-tables.md").read_text(encoding="utf-8")
+
+
+def test_every_experiment_runs(tmp_path):
+    pytest.importorskip("torch")
+    result = invoke(tmp_path, *(f"--experiment={name}" for name in leads.EXPERIMENTS))
+    assert result.exit_code == 0, result.output
+    rows = pd.read_csv(tmp_path / "experiments.csv").set_index("variant")
+    assert len(rows) == sum(len(each.variants) for each in leads.EXPERIMENTS.values())
+    assert (rows["esjd"] > 0).all() and rows.loc["exact draws with y < 3", "highest_particle"] < 3
+
+
+def test_the_imitation_of_prhmc_is_invariant_unless_it_departs_from_the_text():
+    rng = np.random.default_rng(1)
+    table = np.array([0.05, 0.3]), np.array([8, 12]), np.array([10.0, 4.0])
+    starts = rng.normal(0, [10, 1], (6000, 2))
+    starts[:, 1] += 0.03 * (starts[:, 0] ** 2 - 100)
+
+    def p_value(cache):
+        ends = [banana.prhmc(start, 30, *table, 0.5, cache, rng)[0][-1, 0] for start in starts]
+        return stats.ks_1samp(np.abs(ends), stats.halfnorm(0, 10).cdf).pvalue
+
+    assert p_value(banana.Cache()) > 0.01
+    assert p_value(banana.Cache(zeros=True)) < 1e-6
