@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import click
+from threadpoolctl import threadpool_limits
 
 from ehmc_stan import EhmcError, EhmcWarning
 from paper import german, report, targets
@@ -93,7 +94,8 @@ def main(
     experiments = experiment_table(path_of("experiments.csv"))
     try:
         cells.path.parent.mkdir(parents=True, exist_ok=True)
-        with warnings.catch_warnings():
+        # BLAS rounds differently on more threads, which would change the draws of a seed.
+        with threadpool_limits(1), warnings.catch_warnings():
             # Divergences and errors are among the measures.
             warnings.simplefilter("ignore", EhmcWarning)
             for name in (names or ([] if leads else TARGETS)) if running else ():

@@ -101,7 +101,7 @@ def _as_in_grid(run: Run, sampler: str = "ehmc") -> Row:
 
 
 def _from_few_points(run: Run) -> Row:
-    """Let Algorithm 2 make the particles, from a first proposal that is known to pass."""
+    """Let Algorithm 2 make the particles, from the first proposal as it is."""
     settings = Settings(
         first_proposal=run.target.first_proposal, stopping_fraction=0, particles=run.count
     )
