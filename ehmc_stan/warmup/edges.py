@@ -43,6 +43,7 @@ class Edges(NamedTuple):
         return self.wall is not None or self.steps
 
 
+@np.errstate(invalid="ignore")
 def trapezoid_errors(first: ScoredPoints, second: ScoredPoints) -> Floats:
     """Give how far the differences of the log density are from those that its scores predict."""
     slopes = np.einsum("ij,ij->i", first.scores + second.scores, second.positions - first.positions)
