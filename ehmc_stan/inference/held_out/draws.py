@@ -1,11 +1,11 @@
 """The fit's draws in a standard space, where a map can move them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from ehmc_stan.core.arrays import Floats
+from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.core.transport import Transport
 from ehmc_stan.inference.held_out.steps import Affine, Step, design_at
 from ehmc_stan.kernels.phase_space import DENSITY, NUMBERS, THETA, G
@@ -19,12 +19,6 @@ from ehmc_stan.warmup.gaussian import SPARE_POINTS
 
 # The draws that are weighed at first. Under a good map they give an error of about 0.02.
 FIRST_DRAWS = 400
-
-
-class Moved(NamedTuple):
-    positions: Floats
-    scores: Floats
-    densities: Floats
 
 
 class Draws:
@@ -55,7 +49,7 @@ class Draws:
         self.design = design_at(self.u[self.fitting])
         self.at_fitting = self.moved(runner, [], self.fitting)
 
-    def moved(self, runner: Runner, steps: Sequence[Step], rows: slice) -> Moved:
+    def moved(self, runner: Runner, steps: Sequence[Step], rows: slice) -> ScoredPoints:
         """Evaluate a model at some draws after each step in turn, as a density of `u`."""
         steps, path, densities = [*steps, Affine(self.units)], [self.u[rows]], np.zeros(1)
         for step in steps:
@@ -65,10 +59,10 @@ class Draws:
         scores, total = points[:, G, :-2], points[:, NUMBERS, DENSITY] + densities
         for step in reversed(steps):
             scores = step.pull_back(path.pop(), scores)
-        return Moved(points[:, THETA, :-2], scores, np.where(total < np.inf, total, -np.inf))
+        return ScoredPoints(points[:, THETA, :-2], scores, np.where(total < np.inf, total, -np.inf))
 
     def densities(self, rows: slice) -> Floats:
         if rows.stop > len(self._densities):
             more = self.moved(self.runner, [], slice(len(self._densities), rows.stop))
-            self._densities = np.append(self._densities, more.densities)
+            self._densities = np.append(self._densities, more.log_densities)
         return self._densities[rows]

@@ -12,8 +12,9 @@ from contextlib import suppress
 import numpy as np
 
 from ehmc_stan.core.arrays import Floats, Integers
+from ehmc_stan.core.particles import ScoredPoints
 from ehmc_stan.inference.held_out.controls import stein_terms
-from ehmc_stan.inference.held_out.draws import FIRST_DRAWS, Draws, Moved
+from ehmc_stan.inference.held_out.draws import FIRST_DRAWS, Draws
 from ehmc_stan.inference.held_out.likelihood import NoFoldModelError
 from ehmc_stan.inference.held_out.steps import Step, Tails, fit_affine, fit_bend
 from ehmc_stan.parallel.tasks import Runner
@@ -73,7 +74,7 @@ class Matching:
         """Take Newton's steps. `held_out` is the fold's log likelihood at the fit's draws."""
         draws, base = self.draws, self.draws.at_fitting
         now = draws.moved(runner, [], draws.fitting)
-        offsets = now.densities - base.densities + held_out[draws.order[draws.fitting]]
+        offsets = now.log_densities - base.log_densities + held_out[draws.order[draws.fitting]]
         if not np.ptp(offsets) < SMALL_CHANGE:
             raise NoFoldModelError(
                 "the density without them does not fall by their log likelihood. If a parameter "
@@ -87,33 +88,35 @@ class Matching:
             self.steps.insert(0, Tails(axes, TAIL_RATE / len(axes) ** 0.25))
             self._axes = axes
 
-    def _misfit_of(self, moved: Moved) -> float:
+    def _misfit_of(self, moved: ScoredPoints) -> float:
         lengths = np.linalg.norm(moved.scores - self.draws.at_fitting.scores, axis=1)
         return float(np.nan_to_num(lengths.mean(), nan=np.inf))
 
-    def _fit_bends(self, runner: Runner, now: Moved) -> None:
+    def _fit_bends(self, runner: Runner, now: ScoredPoints) -> None:
         """Go on while they lower the misfit, which shows a gain at fewer points than weights do."""
-        draws, pair, self.misfit = self.draws, list[Step](), self._misfit_of(now)
+        draws, is_halved, self.misfit = self.draws, False, self._misfit_of(now)
         for _ in range(MOST_TRIALS):
             if self.misfit < SMALL_CHANGE or not len(axes := self._widened()):
                 return
-            residuals, is_halved = now.scores - draws.at_fitting.scores, bool(pair)
+            residuals = now.scores - draws.at_fitting.scores
             bend, affine = fit_bend(axes, self._leading, draws.design, residuals)
-            pair = [bend.halved(), affine.halved()] if is_halved else [bend, affine]
+            pair: list[Step] = [bend.halved(), affine.halved()] if is_halved else [bend, affine]
             trial = draws.moved(runner, [*pair, *self.steps], draws.fitting)
-            if (ratio := self._misfit_of(trial) / self.misfit) < 1:
-                self.steps, now, pair = [*pair, *self.steps], trial, []
+            ratio = self._misfit_of(trial) / self.misfit
+            if is_better := ratio < 1:
+                self.steps, now = [*pair, *self.steps], trial
                 self.misfit *= ratio
-            if ratio > 1 - SMALL_CHANGE / 2 and (is_halved or ratio < 1):
+            if ratio > 1 - SMALL_CHANGE / 2 and (is_halved or is_better):
                 return
+            is_halved = not is_better
 
-    def _fit_affine(self, runner: Runner, now: Moved) -> Moved:
+    def _fit_affine(self, runner: Runner, now: ScoredPoints) -> ScoredPoints:
         """Go on while the steps make the log weights much higher, or more even."""
         draws, base, step = self.draws, self.draws.at_fitting, None
         for _ in range(MOST_TRIALS):
             step = step or fit_affine(draws.design, now.scores - base.scores)
             trial = draws.moved(runner, [step, *self.steps], draws.fitting)
-            before, after = (each.densities - base.densities for each in (now, trial))
+            before, after = (each.log_densities - base.log_densities for each in (now, trial))
             rise, size = after.mean() - before.mean(), step.size
             if rise > 2 * SMALL_CHANGE or (rise > -1 and after.std() < before.std()):
                 self.steps, now, step = [step, *self.steps], trial, None
@@ -139,7 +142,7 @@ class Matching:
         done = len(self.log_weights)
         rows = slice(done, min(max(least, 2 * done), len(self.draws.order)))
         moved = self.draws.moved(runner, self.steps, rows)
-        log_weights = moved.densities - self.draws.densities(rows) - self._offset
+        log_weights = moved.log_densities - self.draws.densities(rows) - self._offset
         self.log_weights = np.append(
             self.log_weights, np.where(log_weights < np.inf, log_weights, -np.inf)
         )
