@@ -60,7 +60,6 @@ class Study:
     ) -> None:
         self.name, self.target, self.scale, self.table, self.say = name, target, scale, table, say
         self.threads, self.moments = threads, cache(target.moments)
-        self.common = {"parallel_chains": threads, "backend": "embedded", "show_progress": False}
         table.refuse_other_sizes("target", name, scale.sizes)
 
     def _cells(self, seed: int) -> Iterator[Cell]:
@@ -90,30 +89,21 @@ class Study:
                     "pmc_rounds": trained.rounds,
                     "pmc_ess_share": trained.ess_share,
                 }
+            elif cell.sampler == "nuts":
+                row = self._of_nuts(cell) | _NO_PMC
             else:
-                row = (self._of_nuts if cell.sampler == "nuts" else self._of_default)(
-                    cell
-                ) | _NO_PMC
+                row = self._of_default(cell) | _NO_PMC
             self.table.add(cell._asdict() | row | self.scale.sizes)
 
     def _calibrated(
         self, population: Population, fraction: float, count: int, acceptance: float
     ) -> Calibration:
         settings = Settings(weighted_particles=population.particles(fraction, count))
-        return ehmc_stan.calibrate(
-            self.target.program,
-            self.target.data,
-            preset="paper",
-            settings=settings,
-            adapt_delta=acceptance,
-            seed=population.seed,
-            **self.common,
-        )
+        return self.target.calibrate(settings, acceptance, population.seed, self.threads)
 
     def _sample(self, cell: Cell, **arguments: Any) -> Any:
         arguments = {"chains": self.scale.chains, "iter_sampling": self.scale.draws} | arguments
-        program, data = self.target.program, self.target.data
-        return ehmc_stan.sample(program, data, seed=cell.seed, **self.common, **arguments)
+        return self.target.sample(cell.seed, self.threads, **arguments)
 
     def _of_paper(self, cell: Cell, calibration: Calibration) -> dict[str, Any]:
         settings = KERNELS[cell.sampler]

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-import ehmc_stan
-from ehmc_stan import EhmcError, Particles, Proposal, Settings
+from ehmc_stan import Particles, Proposal, Settings
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.reporter import Reporter
 from ehmc_stan.core.weights import normalized
@@ -37,8 +36,6 @@ def weighted_sample(target: Target, proposal: Proposal, count: int, seed: int) -
     with ThreadRunner(model) as runner:
         rng = np.random.default_rng([seed, count])
         sample = importance_sampling(runner, proposal, count, rng, Reporter())
-    if not np.isfinite(sample.positions).all():
-        raise EhmcError("The proposal gives points that are not finite.")
     return Particles(sample.positions, normalized(sample.log_weights))
 
 
@@ -68,17 +65,9 @@ class Population:
             flow=self.scale.flow,
             particles=TOKEN_PARTICLES,
         )
-        calibration = ehmc_stan.calibrate(
-            self.target.program,
-            self.target.data,
-            preset="paper",
-            settings=settings,
-            # Each leg has a seed of its own, or it would repeat the noise of the one before.
-            seed=int(np.random.default_rng([self.seed, before.rounds]).integers(2**31)),
-            parallel_chains=self.threads,
-            backend="embedded",
-            show_progress=False,
-        )
+        # Each leg has a seed of its own, or it would repeat the noise of the one before.
+        leg = int(np.random.default_rng([self.seed, before.rounds]).integers(2**31))
+        calibration = self.target.calibrate(settings, None, leg, self.threads)
         rounds = [r for r in calibration.history if (r.kind, r.size) == ("importance", size)]
         return Trained(
             calibration.proposal,

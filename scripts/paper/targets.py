@@ -8,13 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from ehmc_stan import Proposal
+import ehmc_stan
+from ehmc_stan import Calibration, Proposal, Settings
 from ehmc_stan.core.arrays import Floats, Integers
 
 MODELS = Path(__file__).resolve().parents[2] / "models"
 # BLP's moments come from this many weighted draws, which puts them within about 0.01 sd.
 REFERENCE_BATCHES, REFERENCE_BATCH = 50, 2000
 NEWTON_STEPS = 20
+
+
+def _options(seed: int, threads: int | None) -> dict[str, Any]:
+    return {"seed": seed, "parallel_chains": threads, "backend": "embedded", "show_progress": False}
 
 
 class Target(NamedTuple):
@@ -24,6 +29,16 @@ class Target(NamedTuple):
     data: dict[str, Any]
     first_proposal: Proposal
     moments: Callable[[], tuple[Floats, Floats]]
+
+    def calibrate(
+        self, settings: Settings, acceptance: float | None, seed: int, threads: int | None
+    ) -> Calibration:
+        """Calibrate with the paper's preset."""
+        own = {"preset": "paper", "settings": settings, "adapt_delta": acceptance}
+        return ehmc_stan.calibrate(self.program, self.data, **own, **_options(seed, threads))
+
+    def sample(self, seed: int, threads: int | None, **arguments: Any) -> Any:
+        return ehmc_stan.sample(self.program, self.data, **arguments, **_options(seed, threads))
 
 
 class GaussianMixture:

@@ -4,11 +4,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache, lru_cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-import ehmc_stan
 from ehmc_stan import Calibration, FlowSettings, Particles, Settings
 from ehmc_stan.core.arrays import Floats
 from ehmc_stan.core.kernel import make_kernel
@@ -46,11 +45,6 @@ class Run(NamedTuple):
         return _target(self.name)
 
     @property
-    def options(self) -> dict[str, Any]:
-        own = {"preset": "paper", "seed": self.seed, "parallel_chains": self.threads}
-        return own | {"backend": "embedded", "show_progress": False}
-
-    @property
     def count(self) -> int:
         return self.scale.particles[0]
 
@@ -67,22 +61,12 @@ class Run(NamedTuple):
         return self.calibrated_with(Settings(weighted_particles=Particles(positions)))
 
     def calibrated_with(self, settings: Settings) -> Calibration:
-        program, data, *_ = self.target
-        return ehmc_stan.calibrate(
-            program, data, settings=settings, adapt_delta=self.acceptance, **self.options
-        )
+        return self.target.calibrate(settings, self.acceptance, self.seed, self.threads)
 
     def sampled(self, calibration: Calibration, sampler: str = "ehmc") -> Row:
-        program, data, *_ = self.target
         sizes = {"chains": self.scale.chains, "iter_sampling": self.scale.draws}
-        result = ehmc_stan.sample(
-            program,
-            data,
-            calibration=calibration,
-            settings=KERNELS[sampler],
-            **sizes,
-            **self.options,
-        )
+        own = {"preset": "paper", "calibration": calibration, "settings": KERNELS[sampler]}
+        result = self.target.sample(self.seed, self.threads, **own, **sizes)
         gradients = int(result.sample_stats["n_steps"].sum())
         return self.measured(calibration, measures.draws_of(result), gradients)
 
